@@ -1,0 +1,51 @@
+"""Linear systems with the Hessian at a solution."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import layout, vectors
+from jaxtr.core.objective import Objective, dense_matrix
+from jaxtr.core.vectors import Vector, matmul, quotient
+from jaxtr.parts.models.dense import balanced_units
+
+Operator = Callable[[Vector], Vector]
+
+_DENSE_UP_TO = 200
+_MAX_PRODUCTS = 20_000
+
+
+def solve_with_hessian(objective: Objective, x: layout.PyTree, b: Vector, solved: Array) -> Vector:
+    """H⁻¹b, differentiable. It is NaN if x is not `solved` or the system has no solution."""
+    method = _by_eigenvectors if vectors.size(b) <= _DENSE_UP_TO else _by_conjugate_gradients
+
+    def solve(matvec: Operator, b: Vector) -> Vector:
+        size = vectors.norm(b)
+        u, error = method(matvec, vectors.scale(quotient(1, size), b))
+        sound = solved & (error <= jnp.finfo(size.dtype).eps ** 0.25)
+        # Zero stays zero, so that masking a failed lane keeps its NaN out of a batch's gradient.
+        u = vectors.scale(jnp.where(sound, size, jnp.nan), u)
+        return vectors.select(size == 0, b, u)
+
+    return lax.custom_linear_solve(objective.hessian_operator(x), b, solve, symmetric=True)
+
+
+def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
+    """The solution with no part along flat directions, and the share of b that lies along them."""
+    matrix = dense_matrix(matvec, b)
+    units = balanced_units(jnp.abs(jnp.diag(matrix)))
+    values, basis = jnp.linalg.eigh(units[:, None] * matrix * units[None, :])
+    curved = jnp.abs(values) > 16 * jnp.finfo(values.dtype).eps * vectors.max_abs(values)
+    along = matmul(units * vectors.flatten(b), basis)
+    u = units * matmul(basis, jnp.where(curved, quotient(along, values), 0))
+    error = quotient(vectors.norm(jnp.where(curved, 0, along)), vectors.norm(along))
+    return vectors.unflatten(u, b), error
+
+
+def _by_conjugate_gradients(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
+    """The solution for a b of norm 1, and the norm of its residual."""
+    tolerance = float(jnp.finfo(vectors.dtype(b)).eps) ** 0.8
+    u, _ = jax.scipy.sparse.linalg.cg(matvec, b, tol=tolerance, maxiter=_MAX_PRODUCTS)
+    return u, vectors.norm(vectors.minus(matvec(u), b))

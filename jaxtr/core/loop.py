@@ -1,0 +1,226 @@
+"""The one loop that every method runs.
+
+Each pass evaluates the objective once: at the start, at a trial point or at a probe of the stop
+test. So the objective has a single call site, and is compiled once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import layout, progress, stopping, vectors
+from jaxtr.core import trial as trials
+from jaxtr.core.layout import PyTree
+from jaxtr.core.method import TrustRegion, advance_reference, is_exact, start_parts
+from jaxtr.core.objective import Objective, Point
+from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
+from jaxtr.core.state import State, as_iterate, current_point
+from jaxtr.core.status import Status
+from jaxtr.core.stopping import ESCAPE, PROBE, START, Stopping
+from jaxtr.core.vectors import select
+
+Notes = TypeVar("Notes")
+
+
+class Task(NamedTuple):
+    """What stays fixed during a run."""
+
+    objective: Objective
+    method: TrustRegion
+    stopping: Stopping
+
+
+def blank_state(task: Task, x: PyTree) -> State:
+    """A state whose first pass evaluates x."""
+    objective, method, _ = task
+    vector = layout.to_vector(x)
+    zero, count = jnp.zeros((), vectors.dtype(vector)), jnp.zeros((), jnp.int32)
+    value = jnp.full((), jnp.inf, objective.value_dtype(x))
+    grad = layout.gradient_from_vector(vectors.zeros_like(vector), x)
+    point = Point(x, value, grad, _zeros(objective.output()[1]))
+    at, model = as_iterate(objective, point, zero), method.model.init(vector)
+    return State(
+        *point,
+        grad_norm=zero,
+        status=count + Status.RUNNING,
+        **dict.fromkeys(("steps", "nit", "nfev", "njev", "nhev"), count),
+        model=model,
+        **_zeros(jax.eval_shape(lambda: start_parts(method, model, at))),
+        best=point,
+        progress=progress.start(at, count),
+        check=stopping.start(vector),
+        checksum=jnp.zeros((), jnp.uint32),
+    )
+
+
+def restart(state: State) -> State:
+    """Forget the values seen so far, and keep the curvature: the objective may have changed."""
+    check = stopping.start(layout.to_vector(state.x))._replace(extent=state.check.extent)
+    return state._replace(check=check, status=jnp.full_like(state.status, Status.RUNNING))
+
+
+def iterate(
+    task: Task,
+    state: State,
+    last_step: Array,
+    notes: Notes,
+    observe: Callable[[Notes, State, State, Trial], tuple[Notes, State]] | None = None,
+) -> tuple[State, Notes]:
+    """Make passes until the run ends or has made `last_step` trials; it is then still RUNNING."""
+
+    def body(carry: tuple[State, Notes]) -> tuple[State, Notes]:
+        before, notes = carry
+        after, trial = advance(task, before)
+        if observe is not None:
+            notes, after = observe(notes, before, after, trial)
+        return after, notes
+
+    return lax.while_loop(lambda carry: goes_on(carry[0], last_step), body, (state, notes))
+
+
+def goes_on(state: State, last_step: Array) -> Array:
+    # A check that is under way may finish, since it makes no trial unless it finds a way down.
+    checking = (state.check.phase != stopping.STEP) & (state.check.attempts == 0)
+    within = state.steps < last_step + checking
+    return (state.status == Status.RUNNING) & within
+
+
+def advance(task: Task, state: State) -> tuple[State, Trial]:
+    """One pass: propose a point, evaluate it, judge it, update the parts, test for the end."""
+    objective, method, test = task
+    eps = stopping.precisions(objective, state.x)
+    old = as_iterate(objective, current_point(state), state.grad_norm)
+
+    step = _propose(task, state, old, eps)
+    point, evaluated = _evaluate(task, state, old, step)
+    grad_norm = vectors.norm(layout.gradient_to_vector(point.g))
+    trial = _measure(task, state, old, as_iterate(objective, point, grad_norm), step)
+
+    verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
+    counted = evaluated & ~(trial.first | trial.probe)
+    accepted = trial.first | (counted & verdict.accepted & trial.finite)
+    check, passed, failed = state.check, False, False
+    if test.probes:
+        check, passed, failed, falling = stopping.judge_probe(check, trial, eps)
+        accepted |= falling
+    trial = trial._replace(accepted=accepted, successful=verdict.successful)
+
+    limited = step.length >= 0.99 * state.radius
+    state = state._replace(
+        acceptance=select(counted, acceptance, state.acceptance),
+        check=check,
+        steps=state.steps + counted,
+        nit=state.nit + (accepted & ~trial.first),
+        nfev=state.nfev + evaluated,
+        njev=state.njev + evaluated,
+        nhev=state.nhev + _hessian_products(method, step, trial),
+    )
+    state = _move(state, point, trial, objective.eps)
+    here = as_iterate(objective, current_point(state), state.grad_norm)
+    state = _update_parts(
+        task, state, here, trial, verdict._replace(concluded=verdict.concluded & counted)
+    )
+    event = stopping.Event(trial, here, limited, passed, failed)
+    state = stopping.decide(
+        test, state, event, exact=is_exact(method), patience=method.patience, eps=eps
+    )
+    return state, trial
+
+
+def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> Step:
+    method, phase = task.method, state.check.phase
+    escape = (phase == ESCAPE) if is_exact(method) else False
+
+    def solve(wanted: Array | bool) -> Step:
+        radius = jnp.where(wanted & (phase != START) & (phase != PROBE), state.radius, 0)
+        return method.subproblem.solve(method.model.quadratic(state.model, at), radius, escape)
+
+    def counting(step: Step) -> Step:
+        return step._replace(products=jnp.asarray(step.products, jnp.int32))
+
+    def by_method() -> Step:
+        step = counting(method.acceptance.propose(state.acceptance, solve))
+        return select(phase == START, vectors.zeros_like(step), step)
+
+    if not task.stopping.probes:
+        return by_method()
+    return lax.cond(
+        phase == PROBE, lambda: counting(stopping.probe_step(state, at, eps)), by_method
+    )
+
+
+def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
+    x = layout.from_vector(jax.tree.map(lax.add, at.x, step.vector), state.x)
+    if not is_exact(task.method):
+        return task.objective.evaluate(x), jnp.ones((), bool)
+    needed = (state.check.phase != ESCAPE) | (step.length != 0)
+    known = current_point(state)
+    found = lax.cond(needed, lambda: task.objective.evaluate(x)[1:], lambda: known[1:])
+    return Point(x, *found), needed
+
+
+def _measure(task: Task, state: State, old: Iterate, new: Iterate, step: Step) -> Trial:
+    phase = state.check.phase
+    # A way out of a stationary point must lead down from it, whatever the reference allows.
+    level = jnp.where(phase == ESCAPE, old.value, state.reference.level)
+    trial = trials.measure(old, new, step, level, first=phase == START)
+    if task.stopping.probes:
+        trial = trial._replace(probe=phase == PROBE)
+    if task.method.padded_ratio:
+        return trials.with_padded_ratio(trial)
+    return trials.with_scale_free_ratio(trial, step, state.progress, task.objective.eps)
+
+
+def _hessian_products(method: TrustRegion, step: Step, trial: Trial) -> Array | int:
+    if not is_exact(method):
+        return 0
+    return method.model.products(step, trial)  # type: ignore[attr-defined]
+
+
+def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
+    """Take the trial point if it was accepted, and keep the records of the run."""
+    x, value, grad, aux = select(trial.accepted, point, current_point(state))
+    lowest = trial.first | (trial.finite & (point.f < state.best.f))
+    records = progress.update(state.progress, trial, state.best.f, state.steps, eps)
+    return state._replace(
+        x=x,
+        value=value,
+        grad=grad,
+        aux=aux,
+        grad_norm=jnp.where(trial.accepted, trial.new.grad_norm, state.grad_norm),
+        best=select(lowest, point, state.best),
+        progress=select(trial.first, progress.start(trial.new, state.steps), records),
+    )
+
+
+def _update_parts(task: Task, state: State, here: Iterate, trial: Trial, verdict: Verdict) -> State:
+    method = task.method
+    model = method.model.update(state.model, trial)
+
+    outcome = trial._replace(ratio=verdict.ratio, length=verdict.length)
+    quadratic = method.model.quadratic(model, here)
+    radius, rule = select(
+        verdict.concluded,
+        method.radius.update(state.radius_rule, state.radius, outcome, quadratic),
+        (state.radius, state.radius_rule),
+    )
+    reference = select(
+        trial.accepted | (verdict.concluded & method.reference_on_rejection),
+        advance_reference(method.reference, state.reference, here.value, here.grad_norm),
+        state.reference,
+    )
+    continued = {
+        "radius": radius,
+        "radius_rule": rule,
+        "reference": reference,
+        "acceptance": state.acceptance,
+    }
+    parts = select(trial.first, start_parts(method, model, here), continued)
+    return state._replace(model=model, **parts)
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

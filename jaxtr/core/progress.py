@@ -1,0 +1,84 @@
+"""Whether a run is still getting anywhere, judged from scalars alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core.protocols import Iterate, Trial
+from jaxtr.core.status import Status
+
+
+class Progress(NamedTuple):
+    idle: Array  # Trials since any sign of progress.
+    improved_at: Array  # The step that last brought a new low of f or ‖g‖.
+    lowest_grad: Array
+    peak_grad: Array
+    peak_value: Array  # Of |f|.
+    longest: Array  # Of the accepted steps.
+    blocked: Array  # Since the last new low: 1 after a non-finite trial, 2 after f = −inf.
+
+
+def rounding_of(value: Array, eps: float) -> Array:
+    """A generous bound on the rounding error of a computed value."""
+    return min(1000 * eps, 0.02) * jnp.abs(value)
+
+
+def start(at: Iterate, steps: Array) -> Progress:
+    zero = jnp.zeros_like(steps)
+    return Progress(
+        idle=zero,
+        improved_at=steps,
+        lowest_grad=at.grad_norm,
+        peak_grad=at.grad_norm,
+        peak_value=jnp.abs(at.value),
+        longest=jnp.zeros_like(at.grad_norm),
+        blocked=zero,
+    )
+
+
+def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: float) -> Progress:
+    new, moved = trial.new, trial.accepted
+    lower_grad = moved & (new.grad_norm < 0.99 * progress.lowest_grad)
+    improved = lower_grad | (trial.finite & (new.value < best - 2 * eps * jnp.abs(best)))
+    # A large constant in f hides every decrease; then long steps are the only sign of progress.
+    rounding = rounding_of(best, eps)
+    travelling = (
+        moved & (trial.length > eps**0.5 * progress.longest) & (new.value <= best + rounding)
+    )
+    # A radius that is far too large takes a while to shrink, and that always ends.
+    shrinking = ~moved & (trial.predicted > rounding) & jnp.isfinite(trial.predicted)
+    blocked = jnp.where(new.value == -jnp.inf, 2, jnp.where(trial.finite, 0, 1))
+    return Progress(
+        idle=jnp.where(improved | travelling, 0, progress.idle + ~(shrinking | trial.probe)),
+        improved_at=jnp.where(improved, steps, progress.improved_at),
+        lowest_grad=jnp.where(lower_grad, new.grad_norm, progress.lowest_grad),
+        peak_grad=_raised(progress.peak_grad, new.grad_norm, moved),
+        peak_value=_raised(progress.peak_value, jnp.abs(new.value), moved),
+        longest=_raised(progress.longest, trial.length, moved),
+        blocked=jnp.where(improved, 0, jnp.maximum(progress.blocked, blocked.astype(steps.dtype))),
+    )
+
+
+def allowance(progress: Progress, patience: int) -> Array:
+    """Idle trials to sit through. Long runs converge slowly, so they are given longer."""
+    return patience + progress.improved_at // 4
+
+
+def is_unbounded(value: Array, length: Array) -> Array:
+    """Whether f or the steps near overflow: any earlier limit would depend on units."""
+    return (value < -_huge(value)) | (length > _huge(length))
+
+
+def cause_of_stall(progress: Progress, near_stationary: Array | bool) -> Array:
+    cause = jnp.where(progress.blocked == 1, Status.NON_FINITE, Status.STALLED)
+    cause = jnp.where(near_stationary, Status.PRECISION_LIMIT, cause)
+    return jnp.where(progress.blocked == 2, Status.UNBOUNDED, cause)
+
+
+def _huge(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max) ** 0.9
+
+
+def _raised(peak: Array, candidate: Array, counts: Array) -> Array:
+    return jnp.where(counts, jnp.maximum(peak, candidate), peak)

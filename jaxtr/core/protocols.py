@@ -1,0 +1,206 @@
+"""What the loop and the parts hand each other, and what each kind of part must provide."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, dataclass_transform
+
+import jax
+from jax import Array
+
+from jaxtr.core.vectors import Vector
+
+if TYPE_CHECKING:
+    from jaxtr.core.objective import Objective
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a part that fixes a shape or a code path, so that changing it recompiles."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def part(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass whose fields are pytree leaves unless declared `static`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+class Iterate(NamedTuple):
+    """A point as the parts see it. Vectors are tuples of real arrays."""
+
+    x: Vector
+    value: Array
+    grad: Vector
+    grad_norm: Array
+    params: Any = None  # x as the user's pytree.
+    objective: "Objective | None" = None
+
+    def hessian_operator(self) -> Callable[[Vector], Vector]:
+        """v -> Hv with the true Hessian here."""
+        assert self.objective is not None
+        return self.objective.hessian_operator(self.params)
+
+
+class Step(NamedTuple):
+    """A proposed move."""
+
+    vector: Vector
+    length: Array  # In the norm that the radius bounds.
+    slope: Array  # gᵀd.
+    predicted: Array  # The model's decrease, −(gᵀd + ½dᵀBd).
+    products: Array | int = 0  # Products with B spent on finding it.
+
+
+class Trial(NamedTuple):
+    """A step that has been tried."""
+
+    old: Iterate
+    new: Iterate
+    s: Vector  # new.x − old.x: the step after rounding.
+    y: Vector  # new.grad − old.grad.
+    slope: Array  # old.gradᵀs.
+    curvature: Array  # sᵀy.
+    length: Array
+    predicted: Array
+    decrease: Array  # old.value − new.value, or the gradients' estimate where that is sharper.
+    reference: Array
+    ratio: Array  # (reference − new.value) / predicted; −inf unless `finite`.
+    finite: Array
+    first: Array  # The evaluation of a start: `old` means nothing, and s = y = 0.
+    probe: Array  # A point chosen by the stop test, not by the method.
+    successful: Array  # The trust-region step passed the ratio test.
+    accepted: Array  # `new` becomes the iterate.
+
+
+class Subspace(NamedTuple):
+    """Coordinates on a small space that holds g and that B maps into itself."""
+
+    grad: Vector
+    matvec: Callable[[Vector], Vector]
+    inner: Callable[[Vector, Vector], Array]
+    expand: Callable[[Vector], Vector]
+
+
+@dataclasses.dataclass(frozen=True)
+class Quadratic:
+    """The model gᵀd + ½dᵀBd at an iterate, with whichever operations on B it can offer.
+
+    Attributes:
+        at: The iterate, which holds g.
+        operator: () -> the function v -> Bv. Work that products share is done in the first call.
+        newton: () -> −B⁻¹g, for positive definite B.
+        matrix: () -> B.
+        eigenvalue_range: () -> the smallest and largest eigenvalue of B.
+        subspace: () -> coordinates in which Krylov methods need no pass over the variables.
+        units: Positive weights u; the radius bounds ‖d / u‖.
+        precondition: v -> M⁻¹v with M positive definite; the radius bounds √(dᵀMd).
+        forcing: The relative residual to which Bd = −g is worth solving; by default √‖g‖.
+    """
+
+    at: Iterate
+    operator: Callable[[], Callable[[Vector], Vector]] | None = None
+    newton: Callable[[], Vector] | None = None
+    matrix: Callable[[], Array] | None = None
+    eigenvalue_range: Callable[[], tuple[Array, Array]] | None = None
+    subspace: Callable[[], Subspace] | None = None
+    units: Vector | None = None
+    precondition: Callable[[Vector], Vector] | None = None
+    forcing: Array | None = None
+
+    def require(self, operation: str, user: object) -> Any:
+        """The named operation, or an error that explains why the parts do not fit."""
+        if getattr(self, operation) is None:
+            need, providers = _OPERATIONS[operation]
+            raise ValueError(
+                f"{type(user).__name__} needs {need}, which this method's model does not give. "
+                f"Combine it with {providers}."
+            )
+        return getattr(self, operation)
+
+
+_OPERATIONS = {
+    "operator": ("products with B", "any built-in model but ScaledLBFGS"),
+    "newton": ("a positive definite B to invert", "a BFGS or scalar model"),
+    "matrix": ("B as a dense matrix", "DenseHessian or DenseBFGS"),
+    "eigenvalue_range": ("the extreme eigenvalues of B", "LBFGS, MemorylessBFGS or a dense model"),
+}
+
+
+class Model(Protocol):
+    """Keeps the curvature B. One that holds the true Hessian also sets `exact = True`."""
+
+    def init(self, x: Vector) -> Any:
+        """The state before any evaluation."""
+
+    def update(self, state: Any, trial: Trial) -> Any:
+        """Learn from an evaluation. Called for every one: the first and rejected ones too."""
+
+    def quadratic(self, state: Any, at: Iterate) -> Quadratic:
+        """The model at the iterate."""
+
+
+class Subproblem(Protocol):
+    """Minimises the model, perhaps roughly, within the radius."""
+
+    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
+        """The step. The result for a zero radius is ignored, so spend nothing on it.
+
+        `escape` is set only with an exact model, at a stationary point. Then return a step along
+        negative curvature, or one of length zero if there is none.
+        """
+
+
+class Reference(Protocol):
+    """The value that a trial must beat. Its state has a field or property `level`."""
+
+    def init(self, f: Array, /) -> Any:
+        """The state at the start."""
+
+    def update(self, state: Any, f: Array, /) -> Any:
+        """The state at the next iterate. A parameter named `grad_norm`, if declared, gets ‖g‖."""
+
+
+class Schedule(Protocol):
+    """A sequence of weights η. Its state has a field `eta`."""
+
+    def init(self, dtype: Any) -> Any:
+        """The state that holds η₀."""
+
+    def update(self, state: Any, grad_norm: Array) -> Any:
+        """The state that holds the next η."""
+
+
+class RadiusRule(Protocol):
+    """Chooses the radius of each trial."""
+
+    def init(self, quadratic: Quadratic) -> tuple[Array, Any]:
+        """The first radius and the rule's state."""
+
+    def update(
+        self, state: Any, radius: Array, trial: Trial, quadratic: Quadratic
+    ) -> tuple[Array, Any]:
+        """The next radius and state. `quadratic` is the model for the next trial."""
+
+
+class Verdict(NamedTuple):
+    """What an acceptance rule makes of a trial."""
+
+    accepted: Array
+    concluded: Array  # The search that began with a trust-region step is over.
+    successful: Array  # This and the next two describe that trust-region step.
+    ratio: Array
+    length: Array
+
+
+class Acceptance(Protocol):
+    """Decides on each trial, and may follow a trust-region step with points of its own."""
+
+    def init(self, at: Iterate) -> Any:
+        """The state at the start."""
+
+    def propose(self, state: Any, solve: Callable[[Array | bool], Step]) -> Step:
+        """The next step. `solve(wanted)` gives the trust-region step, and is cheap if unwanted."""
+
+    def judge(self, state: Any, trial: Trial) -> tuple[Verdict, Any]:
+        """The verdict and the next state. The trial's last two fields are not yet set."""

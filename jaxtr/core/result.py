@@ -1,0 +1,118 @@
+"""What a run returns."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr.core import progress, vectors
+from jaxtr.core.layout import PyTree
+from jaxtr.core.objective import Point
+from jaxtr.core.protocols import Trial
+from jaxtr.core.state import State, current_point
+from jaxtr.core.status import Status
+
+
+class History(NamedTuple):
+    """One row for each of the first trials. Unused rows hold NaN and False."""
+
+    value: Array  # Of the iterate after the trial.
+    grad_norm: Array  # Likewise.
+    radius: Array  # That the trial was given.
+    reference: Array  # That the trial had to beat.
+    ratio: Array
+    accepted: Array
+
+
+def blank_history(state: State, rows: int) -> History:
+    values, sizes = (jnp.full(rows, jnp.nan, like.dtype) for like in (state.value, state.radius))
+    return History(values, sizes, sizes, values, sizes, jnp.zeros(rows, bool))
+
+
+def record(history: History, before: State, after: State, trial: Trial) -> History:
+    row = History(
+        after.value, after.grad_norm, before.radius, trial.reference, trial.ratio, trial.accepted
+    )
+    index = jnp.where(after.steps > before.steps, before.steps, history.value.size)
+    return jax.tree.map(lambda rows, entry: rows.at[index].set(entry, mode="drop"), history, row)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a minimisation, a pytree with SciPy's names.
+
+    Attributes:
+        x: The minimiser, a pytree like x0; without success, the best point seen.
+        fun: The objective at x.
+        grad: The gradient at x.
+        aux: The objective's auxiliary output at x, with `has_aux`.
+        status: A `Status` code.
+        nit: Accepted steps.
+        nfev: Evaluations of the objective: the start, the trials and the stop test's probes.
+        njev: Evaluations of the gradient.
+        nhev: Hessian-vector products; a dense Hessian counts one for each variable.
+        history: A `History`, if one was asked for.
+    """
+
+    x: PyTree
+    fun: Array
+    grad: PyTree
+    aux: PyTree
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+    history: History | None
+
+    @property
+    def success(self) -> Array:
+        """Whether the run converged."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, how many runs ended in each way."""
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            return Status(int(codes)).message
+        counted = zip(*np.unique(codes, return_counts=True), strict=True)
+        return " ".join(f"{n} of {codes.size}: {Status(code).message}" for code, n in counted)
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if not concrete or isinstance(self.status, jax.core.Tracer):
+            return f"Result(x={self.x!r}, fun={self.fun!r}, status={self.status!r})"
+        with np.printoptions(threshold=8, edgeitems=2, precision=8):
+            x = " ".join(str(jax.tree.map(lambda leaf: _Text(str(leaf)), self.x)).split())
+            rows = {
+                "message": self.message,
+                "success": self.success,
+                "fun": self.fun,
+                "x": x if len(x) <= 200 else x[:200] + " ...",
+                **{name: getattr(self, name) for name in ("nit", "nfev", "njev", "nhev")},
+            }
+            return "\n".join(f"{name:>8}: {entry}" for name, entry in rows.items())
+
+
+class _Text(str):
+    """A string that prints without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
+def final_status(state: State) -> Array:
+    return jnp.where(state.status == Status.RUNNING, int(Status.STEP_LIMIT), state.status)
+
+
+def final_point(state: State, eps: float) -> Point:
+    """The iterate if it converged, else the lowest point, as far as values can tell them apart."""
+    tied = state.value <= state.best.f + progress.rounding_of(state.best.f, eps)
+    # Among equal values the later point is better: the gradients have led to it.
+    keep = (state.status == Status.CONVERGED) | (state.value == state.best.f)
+    keep |= (state.status == Status.PRECISION_LIMIT) & tied
+    return vectors.select(keep, current_point(state), state.best)

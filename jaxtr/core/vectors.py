@@ -1,0 +1,137 @@
+"""Algebra on vectors held as pytrees of real arrays.
+
+Everything works leaf by leaf, so sharded leaves stay sharded and only scalars cross devices.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector: TypeAlias = Any
+Scalar: TypeAlias = float | Array
+T = TypeVar("T")
+
+# Accelerators otherwise round float32 products to fewer bits.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def size(v: Vector) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(v))
+
+
+def dtype(v: Vector) -> Any:
+    return jax.tree.leaves(v)[0].dtype
+
+
+def total(v: Vector) -> Array:
+    return add_up(jnp.sum(leaf) for leaf in jax.tree.leaves(v))
+
+
+def times(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(lax.mul, a, b)
+
+
+def over(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(lax.div, a, b)
+
+
+def minus(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(lax.sub, a, b)
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return total(times(a, b))
+
+
+def scale(factor: Scalar, v: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: factor * leaf, v)
+
+
+def axpy(factor: Scalar, v: Vector, base: Vector) -> Vector:
+    """base + factor * v."""
+    return jax.tree.map(lambda a, b: b + factor * a, v, base)
+
+
+def zeros_like(v: Vector) -> Vector:
+    return jax.tree.map(jnp.zeros_like, v)
+
+
+def any_of(flags: Vector) -> Array:
+    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(flags)))
+
+
+def max_abs(v: Vector) -> Array:
+    """The largest magnitude. It may miss a NaN, which some XLA versions drop from `max`."""
+    peaks = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(v))
+    return functools.reduce(lax.max, peaks)
+
+
+def norm(v: Vector) -> Array:
+    """The Euclidean norm, without overflow or underflow; not finite if an entry is not."""
+    limits = jnp.finfo(dtype(v))
+    unit = jnp.clip(max_abs(v), limits.tiny, 0.5 / limits.tiny)
+    shrunk = scale(1 / unit, v)
+    return unit * jnp.sqrt(dot(shrunk, shrunk))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def quotient(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:
+    """top / bottom, or `otherwise` where bottom is zero."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def flatten(v: Vector) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(v)])
+
+
+def unflatten(flat: Array, like: Vector) -> Vector:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = lax.split(flat, [leaf.size for leaf in leaves])
+    return structure.unflatten(
+        piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)
+    )
+
+
+def positions(like: Array) -> Array:
+    """Each entry's index in the flattened array, modulo 2³²."""
+    index = jnp.zeros_like(like, jnp.uint32)
+    for axis in range(like.ndim):
+        stride = jnp.uint32(math.prod(like.shape[axis + 1 :]) % 2**32)
+        index += stride * lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+    return index
+
+
+def scramble(bits: Array) -> Array:
+    """A one-to-one hash of 32-bit words."""
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits ^ (bits >> 16)
+
+
+def noise(like: Vector, seed: Array | int) -> Vector:
+    """Reproducible pseudo-random entries of either sign, with magnitudes in [1/2, 1].
+
+    A hash of each entry's position: it compiles far faster than `jax.random` and needs no key.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    offset = jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9) + 1
+    drawn = []
+    for leaf in leaves:
+        centred = (scramble(positions(leaf) + offset) >> 8).astype(leaf.dtype) * 2.0**-24 - 0.5
+        drawn.append(centred + jnp.copysign(0.5, centred))
+        offset += jnp.uint32(leaf.size % 2**32)
+    return structure.unflatten(drawn)

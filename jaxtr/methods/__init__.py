@@ -1,0 +1,28 @@
+"""Presets: each is a few lines that combine the parts in `jaxtr.parts`."""
+
+from jaxtr.methods._esmaeili_kimiaei import atrn, atrs, ttr
+from jaxtr.methods._kimiaei_esmaeili_rahpeymaii import nmtra, nmtrn, nmtrz
+from jaxtr.methods._liu_ma import bls, nntr, ntr, utr
+from jaxtr.methods._ours import auto, lbfgs, newton, newton_cg
+from jaxtr.methods._saeidian_arzani import ainart, fatra, ftrb, trfbb
+
+__all__ = [
+    "ainart",
+    "atrn",
+    "atrs",
+    "auto",
+    "bls",
+    "fatra",
+    "ftrb",
+    "lbfgs",
+    "newton",
+    "newton_cg",
+    "nmtra",
+    "nmtrn",
+    "nmtrz",
+    "nntr",
+    "ntr",
+    "trfbb",
+    "ttr",
+    "utr",
+]

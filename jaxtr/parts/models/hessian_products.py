@@ -1,0 +1,69 @@
+"""The exact Hessian, known only through its products with vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import layout, vectors
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
+from jaxtr.core.vectors import Vector
+from jaxtr.parts.models import diagonal
+
+
+class ProductState(NamedTuple):
+    forcing: Array
+    diagonal: diagonal.Diagonal
+
+
+@part
+class HessianProducts:
+    """Hessian-vector products by `jvp` of `grad`, in O(n) memory.
+
+    Attributes:
+        preconditioner: (x, v, *args) -> M⁻¹v, for a positive definite M near the Hessian; v and the
+            result are pytrees like x. Without one, variables whose units differ widely are rescaled
+            from the steps taken.
+    """
+
+    preconditioner: Callable[..., Any] | None = static(None)
+    exact: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        if self.preconditioner is not None and not callable(self.preconditioner):
+            raise TypeError(
+                "preconditioner must be a function (x, v, *args) -> M⁻¹v, "
+                f"got {type(self.preconditioner).__name__}."
+            )
+
+    def init(self, x: Vector) -> ProductState:
+        return ProductState(jnp.ones((), vectors.dtype(x)), diagonal.start(x))
+
+    def update(self, state: ProductState, trial: Trial) -> ProductState:
+        # Eisenstat and Walker's second choice: solve more closely as convergence quickens.
+        rate = vectors.quotient(trial.new.grad_norm, trial.old.grad_norm, 1)
+        forcing = jnp.clip(rate, 1e-4, 1)
+        forcing = jnp.where(trial.accepted, forcing, state.forcing)
+        return ProductState(forcing, diagonal.update(state.diagonal, trial))
+
+    def products(self, step: Step, trial: Trial) -> Array | int:
+        return step.products
+
+    def quadratic(self, state: ProductState, at: Iterate) -> Quadratic:
+        if self.preconditioner is None:
+            metric: dict[str, Any] = {"units": diagonal.units(state.diagonal)}
+        else:
+            metric = {"precondition": functools.partial(self._precondition, at)}
+        return Quadratic(at, operator=at.hessian_operator, forcing=state.forcing, **metric)
+
+    def _precondition(self, at: Iterate, v: Vector) -> Vector:
+        assert self.preconditioner is not None and at.objective is not None
+        x, tree, args = layout.thaw(
+            (at.params, layout.from_vector(v, at.params), at.objective.args)
+        )
+        result = layout.to_vector(layout.freeze(self.preconditioner(x, tree, *args)))
+        if [leaf.shape for leaf in result] != [leaf.shape for leaf in v]:
+            raise ValueError("preconditioner must return a pytree with the shapes of x.")
+        return tuple(lax.stop_gradient(leaf).astype(vectors.dtype(v)) for leaf in result)

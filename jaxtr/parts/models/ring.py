@@ -1,0 +1,42 @@
+"""Vectors stacked as the rows of a buffer that is written in place."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import vectors
+from jaxtr.core.vectors import Vector
+
+
+def allocate(rows: int, like: Vector) -> Vector:
+    return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (rows,)), like)
+
+
+def write(buffer: Vector, slot: Array, v: Vector, wanted: Array) -> Vector:
+    """Put v in a row if it is wanted. Choosing between whole buffers would copy them."""
+
+    def leafwise(rows: Array, leaf: Array) -> Array:
+        kept = lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
+        row = jnp.where(wanted, leaf, kept)
+        return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+
+    return jax.tree.map(leafwise, buffer, v)
+
+
+def project(buffer: Vector, v: Vector) -> Array:
+    """Each row's inner product with v."""
+
+    def leafwise(rows: Array, leaf: Array) -> Array:
+        if any(axis is not None for axis in jax.typeof(leaf).sharding.spec):
+            # An explicit mesh refuses a product that contracts a sharded axis.
+            return jnp.sum(rows * leaf[None], axis=tuple(range(1, rows.ndim)))
+        return jnp.tensordot(rows, leaf, leaf.ndim, precision=lax.Precision.HIGHEST)
+
+    return vectors.add_up(jax.tree.leaves(jax.tree.map(leafwise, buffer, v)))
+
+
+def combine(weights: Array, buffer: Vector) -> Vector:
+    """The weighted sum of the rows."""
+    return jax.tree.map(
+        lambda rows: jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST), buffer
+    )

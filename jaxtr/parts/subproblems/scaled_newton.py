@@ -1,0 +1,23 @@
+"""The Newton step, shortened to fit."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core import vectors
+from jaxtr.core.protocols import Quadratic, Step, part
+
+
+@part
+class ScaledNewton:
+    """d = t·p, with p = −B⁻¹g and t = min(1, Δ / ‖p‖), for positive definite B.
+
+    This solves the subproblem exactly when B is a multiple of the identity.
+    """
+
+    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
+        newton = quadratic.require("newton", self)()
+        units = quadratic.units
+        length = vectors.norm(newton if units is None else vectors.over(newton, units))
+        t = jnp.minimum(1, vectors.quotient(radius, length))
+        slope = t * vectors.dot(quadratic.at.grad, newton)
+        return Step(vectors.scale(t, newton), t * length, slope, -slope * (1 - t / 2))
