@@ -1,0 +1,104 @@
+"""Benchmark jaxtr beside optax, optimistix and SciPy. Runs already in the output are kept."""
+
+import argparse
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.league.problems import HALVES, cutest_task, listings
+from benchmarks.league.records import read_records, write_records
+from benchmarks.league.report import environment_path, write_report
+from benchmarks.league.rules import Solver
+from benchmarks.league.runner import run_league
+from benchmarks.league.solvers import BY_NAME, find_solvers
+from benchmarks.league.summary import summarise_cutest, summarise_workloads
+from benchmarks.league.targets import TASK_NAMES, workload_task
+from benchmarks.tabulating import RESULTS, describe_environment
+
+_SETS = {
+    "cutest": (cutest_task, summarise_cutest),
+    "workloads": (workload_task, summarise_workloads),
+}
+_PACKAGES = ("jaxtr", "jax", "optax", "optimistix", "scipy")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(argv)
+    try:
+        found = {solver.name: solver for name in options.solvers for solver in find_solvers(name)}
+        selection = _select_problems(options)
+    except (ValueError, ImportError, AttributeError) as error:
+        parser.error(str(error))
+    suffix = "" if options.perturb is None else f"-perturbed-{options.perturb}"
+    for problem_set, names in selection.items():
+        path = options.output / f"{problem_set}{suffix}.csv"
+        load, summarise = _SETS[problem_set]
+        if not options.report_only:
+            solvers = list(found.values())
+            if options.rerun:
+                _forget(path, names, solvers)
+            options.output.mkdir(parents=True, exist_ok=True)
+            environment_path(path).write_text(describe_environment(_PACKAGES) + "\n", "utf-8")
+            run_league(names, functools.partial(load, seed=options.perturb), solvers, path)
+        if read_records(path):
+            print(f"{write_report(path, summarise)}\nWrote {path.with_suffix('.md')}")
+        else:
+            print(f"No runs in {path}.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.league", description=__doc__)
+    parser.add_argument("set", nargs="?", choices=list(_SETS), help="default: both")
+    parser.add_argument(
+        "--solvers",
+        nargs="+",
+        default=["jaxtr.auto", "peers"],
+        metavar="NAME",
+        help=f"{', '.join(BY_NAME)}, peers, or module:NAME for a dict from label to jaxtr method "
+        "(default: jaxtr.auto peers)",
+    )
+    parser.add_argument(
+        "--problems", nargs="+", metavar="NAME", help="for instance ROSENBR, mlp or mlp/float32"
+    )
+    parser.add_argument(
+        "--half", choices=HALVES, help="the even or the odd rows of the CUTEst list"
+    )
+    parser.add_argument("--perturb", type=int, metavar="SEED", help="perturb the starts")
+    parser.add_argument("--output", type=Path, default=RESULTS / "league", metavar="DIR")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--rerun", action="store_true", help="redo the selected runs; keep the rest")
+    mode.add_argument("--report-only", action="store_true", help="report on the saved runs")
+    return parser
+
+
+def _select_problems(options: argparse.Namespace) -> dict[str, list[str]]:
+    sets = {
+        "cutest": [name for name, row in listings().items() if options.half in (None, row.half)],
+        "workloads": TASK_NAMES,
+    }
+    if options.set:
+        sets = {options.set: sets[options.set]}
+    if not options.problems:
+        return sets
+
+    def spellings(name: str) -> set[str]:
+        return {name, name.partition("/")[0]}
+
+    wanted = set(options.problems)
+    unknown = wanted.difference(*(spellings(name) for names in sets.values() for name in names))
+    if unknown:
+        raise ValueError(f"Not among the selected problems: {', '.join(sorted(unknown))}.")
+    sets = {
+        key: [name for name in names if spellings(name) & wanted] for key, names in sets.items()
+    }
+    return {key: names for key, names in sets.items() if names}
+
+
+def _forget(path: Path, names: Sequence[str], solvers: Sequence[Solver]) -> None:
+    selected = {(name, solver.name) for name in names for solver in solvers}
+    write_records(path, [r for r in read_records(path) if (r.problem, r.solver) not in selected])
+
+
+if __name__ == "__main__":
+    main()
