@@ -1,15 +1,14 @@
 """Tracing the user's function, once, into an `Objective`."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxtr.core import layout
+from jaxtr.core import jaxprs, layout
 from jaxtr.core.layout import PyTree
 from jaxtr.core.objective import Objective
 
@@ -29,23 +28,14 @@ def trace(fun: Callable[..., Any], x: PyTree, args: PyTree, has_aux: bool) -> Ob
 
 
 def hoist(fun: Callable[[PyTree], Any], x: PyTree) -> tuple[Callable[..., Any], list[Array], Any]:
-    """Turn all that `fun` closes over into inputs, so that they can be differentiated.
-
-    Returns the function (inputs, x) -> output, the inputs, and the shapes of the output.
-    """
+    """The user's function with explicit inputs, the inputs, and the shapes of its output."""
     try:
-        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
+        return jaxprs.hoist(fun, x)[:3]
     except _NEEDS_CONCRETE_VALUES as error:
         raise TypeError(
-            "JAX cannot trace the objective: it passes x or an array in args to NumPy, math, float() "
-            "or a Python `if`. Write it with jax.numpy, and branch with jnp.where or lax.cond."
+            "JAX cannot trace the objective: it passes x or an array in args to NumPy, math, "
+            "float() or a Python `if`. Write it with jax.numpy, and branch with jnp.where."
         ) from error
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def function(inputs: list[Array], x: PyTree) -> Any:
-        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))(*jax.tree.leaves(x)))
-
-    return function, list(closed.consts), shapes
 
 
 def as_objective(
@@ -111,16 +101,6 @@ def _second_order_mode(gradient: Callable[..., Any], inputs: Any, x: PyTree) -> 
         except (TypeError, ValueError, NotImplementedError):
             continue
         # The forward derivative of a custom_vjp function traces, and fails only when compiled.
-        if "custom_lin" not in _primitives(jaxpr):
+        if all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr)):
             return mode
     return None
-
-
-def _primitives(node: Any) -> Iterator[str]:
-    """The names of the primitives in a jaxpr, at any depth."""
-    if isinstance(node, tuple | list):
-        for item in node:
-            yield from _primitives(item)
-    for equation in getattr(node, "eqns", ()):
-        yield equation.primitive.name
-        yield from _primitives(tuple(equation.params.values()))

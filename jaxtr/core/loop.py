@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import layout, progress, stopping, vectors
+from jaxtr.core import layout, progress, single_kernel, stopping, vectors
 from jaxtr.core import trial as trials
 from jaxtr.core.layout import PyTree
 from jaxtr.core.method import TrustRegion, advance_reference, is_exact, start_parts
@@ -78,7 +78,10 @@ def iterate(
             notes, after = observe(notes, before, after, trial)
         return after, notes
 
-    return lax.while_loop(lambda carry: goes_on(carry[0], last_step), body, (state, notes))
+    def run(carry: tuple[State, Notes]) -> tuple[State, Notes]:
+        return lax.while_loop(lambda carry: goes_on(carry[0], last_step), body, carry)
+
+    return single_kernel.call(run, (state, notes))
 
 
 def goes_on(state: State, last_step: Array) -> Array:

@@ -18,7 +18,7 @@ def newton(*, eta: Scalar = 0.5) -> TrustRegion:
     For up to a few hundred variables. `eta` weights the past in the smoothed reference; 0 is
     monotone.
     """
-    subproblem = parts.Exact(tolerance=0.1, reluctance=1e-3)
+    subproblem = parts.Exact(tolerance=0.1, defer_hard_case=True)
     return TrustRegion(parts.DenseHessian(), subproblem, parts.Smoothed(eta), parts.ScaleFree())
 
 

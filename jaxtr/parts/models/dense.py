@@ -11,6 +11,7 @@ from jaxtr.core.objective import dense_matrix
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
 from jaxtr.core.ranges import check_count
 from jaxtr.core.vectors import Vector, matmul, quotient
+from jaxtr.parts.subproblems.cholesky import diagonal
 
 
 class InverseState(NamedTuple):
@@ -128,7 +129,7 @@ class DenseHessian:
             matrix = dense_matrix(new.hessian_operator(), new.x)
             # Without a finite curvature, a linear model still gives a way down.
             matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-            stiffness = jnp.maximum(jnp.abs(jnp.diag(matrix)), TUNE["decay"] * state.stiffness)
+            stiffness = jnp.maximum(jnp.abs(diagonal(matrix)), TUNE["decay"] * state.stiffness)
             return HessianState(matrix / 2 + matrix.T / 2, stiffness)
 
         return lax.cond(trial.accepted, refreshed, lambda: state)

@@ -1,0 +1,32 @@
+"""Looking inside traced programs."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+
+def equations(node: Any) -> Iterator[Any]:
+    """The equations of a jaxpr, at any depth."""
+    if isinstance(node, tuple | list):
+        for item in node:
+            yield from equations(item)
+    for equation in getattr(node, "eqns", ()):
+        yield equation
+        yield from equations(tuple(equation.params.values()))
+
+
+def hoist(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Array], Any, Any]:
+    """Trace `fun`, and turn all that it closes over into inputs.
+
+    Returns the function (inputs, x) -> output, the inputs, the output's shapes and the jaxpr.
+    """
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def function(inputs: list[Array], x: Any) -> Any:
+        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))(*jax.tree.leaves(x)))
+
+    return function, list(closed.consts), shapes, jaxpr

@@ -1,0 +1,99 @@
+"""Having XLA compile a small loop as one CPU kernel.
+
+XLA's CPU runtime dispatches each fused operation by itself, which takes several times longer than
+the arithmetic of a small problem. It can compile a whole loop into one function instead. jaxlib
+0.12 does so unasked for loops like ours; 0.10 does only for the tiniest, or for a call that carries
+the attribute below. It then fails on anything that needs its runtime (scatter, sort, LAPACK,
+callbacks, collectives, and the library routines for large reductions and matrix products), so the
+attribute is set only where every operation is known to be safe.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxtr.core import jaxprs
+
+T = TypeVar("T")
+
+_LIBRARY_REDUCES_FROM = 4096
+_THREADS_PAY_FROM = 2**16
+_REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
+    f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum")
+}
+_PLAIN = set(
+    """abs add add_any and asinh atan atan2 broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq erf
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt
+    lt_to max min mul ne neg not one_minus_square or pad pow rem reshape rev rsqrt scan select_n
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor bitcast_convert_type""".split()
+)
+
+
+def call(fun: Callable[[T], T], carry: T) -> T:
+    """`fun(carry)`, as a single kernel where that is safe."""
+    if not _is_worth_asking():
+        return fun(carry)
+    function, inputs, _, jaxpr = jaxprs.hoist(fun, carry)
+    if not all(map(_is_safe, jaxprs.equations(jaxpr))):
+        return function(inputs, carry)
+
+    @custom_vmap
+    def marked(inputs: Any, carry: T) -> T:
+        leaves, structure = jax.tree.flatten(jax.jit(function)(inputs, carry))
+        # The attribute goes to the operation that made the value: the call.
+        return structure.unflatten(
+            set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false") for leaf in leaves
+        )
+
+    @marked.def_vmap
+    def unmarked(size: int, batched: Any, inputs: Any, carry: T) -> tuple[T, Any]:
+        # A batch makes every array larger than was checked.
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        output = jax.vmap(function, axes, axis_size=size)(inputs, carry)
+        return output, jax.tree.map(lambda _: True, output)
+
+    return marked(inputs, carry)
+
+
+def _is_worth_asking() -> bool:
+    return (
+        jaxlib.__version__.startswith("0.10.")
+        and jax.default_backend() == "cpu"
+        and jax.device_count() == 1
+        and "xla_cpu" not in os.environ.get("XLA_FLAGS", "")
+        and not jax.config.jax_disable_jit
+    )
+
+
+def _is_safe(equation: Any) -> bool:
+    avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(_is_ordinary(getattr(aval, "dtype", None)) for aval in avals):
+        return False
+    name, largest = equation.primitive.name, max((aval.size for aval in avals), default=0)
+    if name in _REDUCTIONS:
+        return largest < _LIBRARY_REDUCES_FROM
+    if name == "dot_general":
+        return largest < _THREADS_PAY_FROM and _is_matrix_times_vector(equation)
+    return name in _PLAIN and largest < _THREADS_PAY_FROM
+
+
+def _is_ordinary(dtype: Any) -> bool:
+    return dtype in (jnp.float32, jnp.float64) or getattr(dtype, "kind", "") in ("b", "i", "u")
+
+
+def _is_matrix_times_vector(equation: Any) -> bool:
+    contracted, batch = equation.params["dimension_numbers"]
+    left, right = (variable.aval for variable in equation.invars)
+    inner = math.prod(left.shape[axis] for axis in contracted[0])
+    if max(left.size, right.size) < 64:
+        return True
+    return not batch[0] and inner in (left.size, right.size) and 1 < inner < _LIBRARY_REDUCES_FROM
