@@ -81,7 +81,7 @@ class Jaxtr:
 
 
 class _Watch(NamedTuple):
-    """Tells from scalars alone, at no pass over x, when a peer is done, NaN or stuck."""
+    """Tells when a peer is done, NaN or stuck."""
 
     value: jax.Array
     measure: jax.Array
@@ -91,9 +91,17 @@ class _Watch(NamedTuple):
     def start(cls, task: Task) -> "_Watch":
         return cls(jnp.array(jnp.inf, task.dtype), jnp.array(jnp.inf, task.dtype), jnp.int32(0))
 
-    def after(self, task: Task, value: jax.Array, grad: Any, stepped: Any = True) -> "_Watch":
+    def after(
+        self, task: Task, old_x: Any, x: Any, value: jax.Array, grad: Any, stepped: Any = True
+    ) -> "_Watch":
+        def is_unmoved() -> jax.Array:
+            return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, old_x, x))).all()
+
         measure = task.progress_measure(value, grad)
-        is_idle = (value == self.value) & (measure == self.measure)
+        # The scalars spare most steps a pass over x. They are not enough: a run can creep along
+        # without changing them, and then succeed.
+        looks_idle = (value == self.value) & (measure == self.measure)
+        is_idle = jax.lax.cond(looks_idle, is_unmoved, lambda: False)
         return _Watch(value, measure, jnp.where(is_idle, self.idle_steps + stepped, 0))
 
     def should_continue(self, task: Task) -> jax.Array:
@@ -128,8 +136,9 @@ class OptaxLbfgs:
             value, grad = value_and_grad(x, state=state)
             updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
             nfev += optax.tree.get(state, "num_linesearch_steps").astype(nfev.dtype)
-            watch = watch.after(task, optax.tree.get(state, "value"), optax.tree.get(state, "grad"))
-            return optax.apply_updates(x, updates), state, watch, nfev
+            new_x = optax.apply_updates(x, updates)
+            value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+            return new_x, state, watch.after(task, x, new_x, value, grad), nfev
 
         def should_continue(carry: tuple) -> jax.Array:
             _, _, watch, nfev = carry
@@ -172,10 +181,10 @@ class Optimistix:
         def step(carry: tuple) -> tuple:
             x, before, watch, nfev = carry
             state = equinox.combine(before, static)
-            x, state, _ = solver.step(fun, x, args, {}, state, frozenset())
+            new_x, state, _ = solver.step(fun, x, args, {}, state, frozenset())
             is_accepted = state.num_accepted_steps > before.num_accepted_steps
-            watch = watch.after(task, state.f_info.f, state.f_info.grad, is_accepted)
-            return x, equinox.filter(state, equinox.is_array), watch, nfev + 1
+            watch = watch.after(task, x, new_x, state.f_info.f, state.f_info.grad, is_accepted)
+            return new_x, equinox.filter(state, equinox.is_array), watch, nfev + 1
 
         def should_continue(carry: tuple) -> jax.Array:
             _, state, watch, nfev = carry

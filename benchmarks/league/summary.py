@@ -30,6 +30,8 @@ methods; {DENSE_BUDGET.limit - 1:,} steps for dense ones. `jaxtr.auto` is held t
 the derivatives that it used. SciPy runs also end after {TIME_CAP_SECONDS:g} s.
 - Peers keep their default settings, apart from tolerances and limits. SciPy gets one BLAS thread, \
 as more would compete with XLA's.
+- jaxtr takes the rule through `stop`, so like its peers it ends without looking for negative \
+curvature.
 - Dense solvers run only for n ≤ {DENSE_SIZE_LIMIT}.
 - Work is evaluations plus Hessian-vector products; a dense Hessian counts as n products.
 - Times leave out compilation (trace, lower and compile, from cleared caches). A short solved run \

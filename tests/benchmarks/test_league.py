@@ -8,9 +8,10 @@ import pytest
 
 from benchmarks.fixed_steps import chained_rosenbrock, rosenbrock_start
 from benchmarks.league.__main__ import main
+from benchmarks.league.jax_solvers import Jaxtr
 from benchmarks.league.problems import listings, perturb
 from benchmarks.league.records import Record, read_records, write_records
-from benchmarks.league.rules import GRADIENT_BUDGET, Outcome, Prepared, Task
+from benchmarks.league.rules import GRADIENT_BUDGET, Budget, Outcome, Prepared, Task
 from benchmarks.league.runner import measure, run_league
 from benchmarks.league.solvers import BY_NAME, PEERS
 from benchmarks.league.summary import geometric_mean_ratio
@@ -35,8 +36,8 @@ class Claim:
         return GRADIENT_BUDGET
 
 
-@pytest.mark.parametrize("solver", PEERS, ids=lambda solver: solver.name)
-def test_peer_solves_rosenbrock(solver):
+@pytest.mark.parametrize("solver", [BY_NAME["jaxtr.lbfgs"], *PEERS], ids=lambda solver: solver.name)
+def test_solver_solves_rosenbrock(solver):
     record = measure(solver, ROSENBROCK)
     assert record.solved and record.value < 1e-10
     assert 0 < record.nit < record.nfev
@@ -80,6 +81,17 @@ def test_peer_that_goes_nan_does_not_use_up_its_budget(name):
     task = Task("root", lambda x: jnp.sum(jnp.sqrt(x)), -jnp.ones(2))
     record = measure(BY_NAME[name], task)
     assert record.ending == "non-finite" and record.work < 100
+
+
+def test_peer_that_stops_moving_does_not_use_up_its_budget():
+    task = Task("floor", lambda x: jnp.sum(1 + (x**2 - 2) ** 2), jnp.ones(1), gtol=0.0)
+    record = measure(BY_NAME["optimistix.LBFGS"], task)
+    assert record.ending == "stopped short" and record.nfev < 2_000
+
+
+def test_jaxtr_is_stopped_by_a_budget_on_products():
+    record = measure(Jaxtr("short", "newton-cg", Budget(20, counts_products=True)), ROSENBROCK)
+    assert record.ending == "budget" and record.nfev < 20 <= record.work
 
 
 def test_scipy_keeps_to_the_time_cap():
