@@ -1,0 +1,58 @@
+"""The cost of a warm `jaxtr.minimize` call without the user's jit, over the same solve jitted.
+
+Run `python -m benchmarks.call_overhead`. The problems are tiny, so the fixed cost dominates.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxtr
+from benchmarks.fixed_steps import chained_rosenbrock, rosenbrock_start
+from benchmarks.measuring import best_seconds_in_turn
+from benchmarks.tabulating import RESULTS, Row, publish
+
+ROUNDS = 2_000
+
+
+def line_misfit(line: dict[str, jax.Array], inputs: jax.Array, outputs: jax.Array) -> jax.Array:
+    return jnp.sum((line["slope"] * inputs + line["intercept"] - outputs) ** 2)
+
+
+def compare(
+    problem: str, fun: Callable[..., jax.Array], x0: Any, args: tuple, method: str, rounds: int
+) -> Row:
+    def solve(x0: Any, args: tuple) -> Any:
+        return jaxtr.minimize(fun, x0, args, method=method)
+
+    jitted = jax.jit(solve)
+    calls = [lambda: solve(x0, args), lambda: jitted(x0, args)]
+    plain_result, _ = jax.block_until_ready([call() for call in calls])
+    plain_seconds, jitted_seconds = best_seconds_in_turn(calls, rounds)
+    return {
+        "problem": problem,
+        "method": method,
+        "evaluations": int(plain_result.nfev),
+        "plain_us": 1e6 * plain_seconds,
+        "jitted_us": 1e6 * jitted_seconds,
+        "ratio": plain_seconds / jitted_seconds,
+    }
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    inputs = jnp.linspace(0, 1, 8)
+    line = {"slope": jnp.zeros(()), "intercept": jnp.zeros(())}
+    problems = [
+        ("Rosenbrock, n = 2", chained_rosenbrock, rosenbrock_start(2), ()),
+        ("line fit, dict and args", line_misfit, line, (inputs, 3 * inputs + 1)),
+    ]
+    print(f"Microseconds per call, best of {ROUNDS}, float64\n")
+    rows = [compare(*case, method, ROUNDS) for case in problems for method in ("auto", "lbfgs")]
+    publish(rows, RESULTS / "call_overhead.csv")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""How time and memory grow with n, and time with the number of steps recorded in `history`.
+
+Run `python -m benchmarks.scaling`. The largest size needs about 4 GB.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from benchmarks.fixed_steps import chained_rosenbrock, compile_fixed_steps, rosenbrock_start
+from benchmarks.measuring import best_seconds, best_seconds_in_turn, peak_bytes, time_call
+from benchmarks.tabulating import RESULTS, Row, publish
+
+# Even the shortest run fills the memory of `lbfgs`.
+STEPS_BY_SIZE = {10**5: 100, 10**6: 40, 10**7: 12}
+HISTORY_LENGTHS = (1_000, 4_000, 16_000, 64_000)
+
+
+def measure_size(method: str, n: int, steps: int) -> Row:
+    x0 = rosenbrock_start(n)
+    solve = compile_fixed_steps(chained_rosenbrock, x0, method, steps)
+    result, seconds = time_call(lambda: solve(x0))
+    seconds = best_seconds(lambda: solve(x0), seconds, allowance=2.0)
+    trials, products = int(result.nfev) - 1, int(result.nhev)
+    return {
+        "method": method,
+        "n": n,
+        "steps": trials,
+        "products": products,
+        "ms_per_step": 1e3 * seconds / trials,
+        "ms_per_product": 1e3 * seconds / products if products else None,
+        "peak_mb": peak_bytes(solve) / 1e6,
+        "peak_vectors": peak_bytes(solve) / x0.nbytes,
+    }
+
+
+def stiff_quadratic(x: jax.Array) -> jax.Array:
+    """Cheap, so that the cost of recording shows, and too ill-conditioned for L-BFGS to finish."""
+    return jnp.sum(jnp.logspace(0, 12, x.size) * x**2)
+
+
+def measure_history(steps: int) -> Row:
+    x0 = jnp.ones(100)
+    recording = compile_fixed_steps(stiff_quadratic, x0, "lbfgs", steps, history=steps)
+    plain = compile_fixed_steps(stiff_quadratic, x0, "lbfgs", steps)
+    trials_on, trials_off = (int(solve(x0).nfev) - 1 for solve in (recording, plain))
+    seconds_on, seconds_off = best_seconds_in_turn([lambda: recording(x0), lambda: plain(x0)], 3)
+    return {
+        "history": steps,
+        "steps": trials_on,
+        "ms": 1e3 * seconds_on,
+        "us_per_step": 1e6 * seconds_on / trials_on,
+        "us_per_step_without_history": 1e6 * seconds_off / trials_off,
+    }
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print("Chained Rosenbrock, float64; time per product is the whole solve over the products\n")
+    sizes = [
+        measure_size(method, n, steps)
+        for method in ("lbfgs", "newton-cg")
+        for n, steps in STEPS_BY_SIZE.items()
+    ]
+    publish(sizes, RESULTS / "scaling.csv")
+    print("lbfgs on a stiff quadratic, n = 100; linear growth is a constant time per step\n")
+    publish([measure_history(steps) for steps in HISTORY_LENGTHS], RESULTS / "scaling_history.csv")
+
+
+if __name__ == "__main__":
+    main()
