@@ -81,7 +81,7 @@ class Jaxtr:
 
 
 class _Watch(NamedTuple):
-    """Tells when a peer is done, NaN or stuck."""
+    """Tells when optax is done, NaN or stuck."""
 
     value: jax.Array
     measure: jax.Array
@@ -91,9 +91,7 @@ class _Watch(NamedTuple):
     def start(cls, task: Task) -> "_Watch":
         return cls(jnp.array(jnp.inf, task.dtype), jnp.array(jnp.inf, task.dtype), jnp.int32(0))
 
-    def after(
-        self, task: Task, old_x: Any, x: Any, value: jax.Array, grad: Any, stepped: Any = True
-    ) -> "_Watch":
+    def after(self, task: Task, old_x: Any, x: Any, value: jax.Array, grad: Any) -> "_Watch":
         def is_unmoved() -> jax.Array:
             return jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, old_x, x))).all()
 
@@ -102,7 +100,7 @@ class _Watch(NamedTuple):
         # without changing them, and then succeed.
         looks_idle = (value == self.value) & (measure == self.measure)
         is_idle = jax.lax.cond(looks_idle, is_unmoved, lambda: False)
-        return _Watch(value, measure, jnp.where(is_idle, self.idle_steps + stepped, 0))
+        return _Watch(value, measure, jnp.where(is_idle, self.idle_steps + 1, 0))
 
     def should_continue(self, task: Task) -> jax.Array:
         is_alive = ~jnp.isnan(self.value) & (self.idle_steps < _PATIENCE)
@@ -159,10 +157,12 @@ class Optimistix:
     def prepare(self, task: Task) -> Prepared:
         import optimistix  # Here, so that the import is not timed as compilation.
 
+        # Its own test then fires only after a step of length zero, which would recur for ever.
+        tiny = float(jnp.finfo(task.dtype).tiny)
         if self.is_dense:
-            solver = optimistix.BFGS(rtol=0.0, atol=0.0)
+            solver = optimistix.BFGS(rtol=0.0, atol=tiny)
         else:
-            solver = optimistix.LBFGS(rtol=0.0, atol=0.0, history_length=MEMORY)
+            solver = optimistix.LBFGS(rtol=0.0, atol=tiny, history_length=MEMORY)
         return compile_solve(functools.partial(self._solve, solver, task), task)
 
     def budget_for(self, task: Task, nhev: int, nit: int) -> Budget:
@@ -179,19 +179,20 @@ class Optimistix:
         first_arrays, static = equinox.partition(first_state, equinox.is_array)
 
         def step(carry: tuple) -> tuple:
-            x, before, watch, nfev = carry
-            state = equinox.combine(before, static)
-            new_x, state, _ = solver.step(fun, x, args, {}, state, frozenset())
-            is_accepted = state.num_accepted_steps > before.num_accepted_steps
-            watch = watch.after(task, x, new_x, state.f_info.f, state.f_info.grad, is_accepted)
-            return new_x, equinox.filter(state, equinox.is_array), watch, nfev + 1
+            x, arrays, _, nfev = carry
+            x, state, _ = solver.step(
+                fun, x, args, {}, equinox.combine(arrays, static), frozenset()
+            )
+            measure = task.progress_measure(state.f_info.f, state.f_info.grad)
+            return x, equinox.filter(state, equinox.is_array), measure, nfev + 1
 
         def should_continue(carry: tuple) -> jax.Array:
-            _, state, watch, nfev = carry
-            can_backtrack = state.search_state.step_size > 0  # A NaN direction halves it for ever.
-            return watch.should_continue(task) & can_backtrack & (GRADIENT_BUDGET.left(nfev) > 0)
+            _, state, measure, nfev = carry
+            # A NaN direction would halve the step size for ever.
+            can_move = ~state.terminate & (state.search_state.step_size > 0)
+            return (measure > task.threshold) & can_move & (GRADIENT_BUDGET.left(nfev) > 0)
 
-        start = (x0, first_arrays, _Watch.start(task), jnp.int32(0))
+        start = (x0, first_arrays, jnp.array(jnp.inf, task.dtype), jnp.int32(0))
         x, state, _, nfev = jax.lax.while_loop(should_continue, step, start)
         njev = state.num_accepted_steps  # The start counts as accepted.
         return Outcome(x, jnp.stack([nfev, njev, 0, njev - 1]))
