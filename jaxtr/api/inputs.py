@@ -88,7 +88,16 @@ def method_operand(method: Any) -> Any:
             return leaf
         return float(leaf) if type(leaf) is int else Static(leaf)
 
-    return jax.tree.map(convert, method)
+    # The types go along for the sake of parts that were not made with `parts.part`; see there.
+    kinds: list[type] = []
+    method = jax.tree.map(convert, method, is_leaf=lambda node: _note_kind(node, kinds))
+    return method, Static(tuple(kinds))
+
+
+def _note_kind(node: Any, kinds: list[type]) -> bool:
+    if hasattr(node, "__dataclass_fields__"):
+        kinds.append(type(node))
+    return False
 
 
 _PRESETS = {name.replace("_", "-"): getattr(methods, name) for name in methods.__all__}
@@ -138,7 +147,7 @@ def _is_scalar_array(value: Any) -> bool:
 
 def task(objective: Objective, x: PyTree, method: Any, test: Stopping) -> Task:
     """Inside `jit`: settle the method, and give its hyperparameters the solver's dtype."""
-    method = method.content() if isinstance(method, Static) else method
+    method = method.content() if isinstance(method, Static) else method[0]
     if isinstance(method, Auto):
         method = method.choose(objective, x)
     dtype = layout.working_dtype(x)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtr.core import layout, vectors
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.core.vectors import Vector, matmul, quotient
-from jaxtr.parts.models.dense import balanced_units
+from jaxtr.parts.models.units import balanced
 
 Operator = Callable[[Vector], Vector]
 
@@ -35,7 +35,7 @@ def solve_with_hessian(objective: Objective, x: layout.PyTree, b: Vector, solved
 def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
     """The solution with no part along flat directions, and the share of b that lies along them."""
     matrix = dense_matrix(matvec, b)
-    units = balanced_units(jnp.abs(jnp.diag(matrix)))
+    units = balanced(jnp.abs(jnp.diag(matrix)), -0.5)
     values, basis = jnp.linalg.eigh(units[:, None] * matrix * units[None, :])
     curved = jnp.abs(values) > 16 * jnp.finfo(values.dtype).eps * vectors.max_abs(values)
     along = matmul(units * vectors.flatten(b), basis)

@@ -59,7 +59,8 @@ def blank_state(task: Task, x: PyTree) -> State:
 def restart(state: State) -> State:
     """Forget the values seen so far, and keep the curvature: the objective may have changed."""
     check = stopping.start(layout.to_vector(state.x))._replace(extent=state.check.extent)
-    return state._replace(check=check, status=jnp.full_like(state.status, Status.RUNNING))
+    running = jnp.full_like(state.status, Status.RUNNING)
+    return state._replace(check=check, status=running, best=current_point(state))
 
 
 def iterate(
@@ -107,11 +108,13 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     accepted = trial.first | (counted & verdict.accepted & trial.finite)
     check, passed, failed = state.check, False, False
     if test.probes:
-        check, passed, failed, falling = stopping.judge_probe(check, trial, eps)
+        check, passed, failed, falling = stopping.judge_probe(
+            check, trial, eps, method.padded_ratio
+        )
         accepted |= falling
     trial = trial._replace(accepted=accepted, successful=verdict.successful)
 
-    limited = step.length >= 0.99 * state.radius
+    limited = step.length >= 0.75 * state.radius
     state = state._replace(
         acceptance=select(counted, acceptance, state.acceptance),
         check=check,
@@ -146,7 +149,7 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
 
     def by_method() -> Step:
         step = counting(method.acceptance.propose(state.acceptance, solve))
-        return select(phase == START, vectors.zeros_like(step), step)
+        return select(phase == START, vectors.zeros_like(step)._replace(vector=step.vector), step)
 
     if not task.stopping.probes:
         return by_method()
@@ -157,6 +160,7 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
 
 def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
     x = layout.from_vector(jax.tree.map(lax.add, at.x, step.vector), state.x)
+    x = select(state.check.phase == START, state.best.x, x)
     if not is_exact(task.method):
         return task.objective.evaluate(x), jnp.ones((), bool)
     needed = (state.check.phase != ESCAPE) | (step.length != 0)
@@ -195,7 +199,9 @@ def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
         aux=aux,
         grad_norm=jnp.where(trial.accepted, trial.new.grad_norm, state.grad_norm),
         best=select(lowest, point, state.best),
-        progress=select(trial.first, progress.start(trial.new, state.steps), records),
+        progress=select(
+            trial.first & ~state.check.went_back, progress.start(trial.new, state.steps), records
+        ),
     )
 
 
@@ -221,7 +227,7 @@ def _update_parts(task: Task, state: State, here: Iterate, trial: Trial, verdict
         "reference": reference,
         "acceptance": state.acceptance,
     }
-    parts = select(trial.first, start_parts(method, model, here), continued)
+    parts = lax.cond(trial.first, lambda: start_parts(method, model, here), lambda: continued)
     return state._replace(model=model, **parts)
 
 

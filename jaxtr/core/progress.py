@@ -14,6 +14,7 @@ class Progress(NamedTuple):
     improved_at: Array  # The step that last brought a new low of f or ‖g‖.
     lowest_grad: Array
     peak_grad: Array
+    first_value: Array
     peak_value: Array  # Of |f|.
     longest: Array  # Of the accepted steps.
     blocked: Array  # Since the last new low: 1 after a non-finite trial, 2 after f = −inf.
@@ -31,6 +32,7 @@ def start(at: Iterate, steps: Array) -> Progress:
         improved_at=steps,
         lowest_grad=at.grad_norm,
         peak_grad=at.grad_norm,
+        first_value=at.value,
         peak_value=jnp.abs(at.value),
         longest=jnp.zeros_like(at.grad_norm),
         blocked=zero,
@@ -39,7 +41,7 @@ def start(at: Iterate, steps: Array) -> Progress:
 
 def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: float) -> Progress:
     new, moved = trial.new, trial.accepted
-    lower_grad = moved & (new.grad_norm < 0.99 * progress.lowest_grad)
+    lower_grad = trial.first | (moved & (new.grad_norm < 0.99 * progress.lowest_grad))
     improved = lower_grad | (trial.finite & (new.value < best - 2 * eps * jnp.abs(best)))
     # A large constant in f hides every decrease; then long steps are the only sign of progress.
     rounding = rounding_of(best, eps)
@@ -48,12 +50,15 @@ def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: flo
     )
     # A radius that is far too large takes a while to shrink, and that always ends.
     shrinking = ~moved & (trial.predicted > rounding) & jnp.isfinite(trial.predicted)
-    blocked = jnp.where(new.value == -jnp.inf, 2, jnp.where(trial.finite, 0, 1))
+    # Probes and overflowing steps leave the domain through no fault of the objective.
+    outside = ~(trial.finite | trial.probe) & jnp.isfinite(trial.length)
+    blocked = jnp.where(outside, 1 + (new.value == -jnp.inf), 0)
     return Progress(
         idle=jnp.where(improved | travelling, 0, progress.idle + ~(shrinking | trial.probe)),
         improved_at=jnp.where(improved, steps, progress.improved_at),
         lowest_grad=jnp.where(lower_grad, new.grad_norm, progress.lowest_grad),
         peak_grad=_raised(progress.peak_grad, new.grad_norm, moved),
+        first_value=progress.first_value,
         peak_value=_raised(progress.peak_value, jnp.abs(new.value), moved),
         longest=_raised(progress.longest, trial.length, moved),
         blocked=jnp.where(improved, 0, jnp.maximum(progress.blocked, blocked.astype(steps.dtype))),
@@ -70,10 +75,14 @@ def is_unbounded(value: Array, length: Array) -> Array:
     return (value < -_huge(value)) | (length > _huge(length))
 
 
-def cause_of_stall(progress: Progress, near_stationary: Array | bool) -> Array:
-    cause = jnp.where(progress.blocked == 1, Status.NON_FINITE, Status.STALLED)
-    cause = jnp.where(near_stationary, Status.PRECISION_LIMIT, cause)
-    return jnp.where(progress.blocked == 2, Status.UNBOUNDED, cause)
+def cause_of_stall(progress: Progress, eps: float) -> Array:
+    # A gradient that has fallen this far is most likely held up by rounding.
+    near_stationary = progress.lowest_grad <= eps**0.5 * progress.peak_grad
+    cause = jnp.where(near_stationary, Status.PRECISION_LIMIT, Status.STALLED)
+    cause = jnp.where(progress.blocked == 1, Status.NON_FINITE, cause)
+    # Curvatures overflow or vanish long before x does.
+    ran_off = progress.longest > _huge(progress.longest) ** 0.5
+    return jnp.where((progress.blocked == 2) | ran_off, Status.UNBOUNDED, cause)
 
 
 def _huge(like: Array) -> float:

@@ -1,6 +1,7 @@
 """What the loop and the parts hand each other, and what each kind of part must provide."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, dataclass_transform
 
@@ -23,6 +24,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def part(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are pytree leaves unless declared `static`."""
+    # JAX 0.10 takes two dataclasses with like fields for one pytree structure, so `jit` could run
+    # one part's code for another. A static field that holds the class tells them apart.
+    cls.__annotations__ = {**inspect.get_annotations(cls), "_kind": type}
+    kind = dataclasses.field(default=cls, kw_only=True, repr=False, metadata={"static": True})
+    cls._kind = kind  # type: ignore[attr-defined]
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
@@ -67,7 +73,7 @@ class Trial(NamedTuple):
     reference: Array
     ratio: Array  # (reference − new.value) / predicted; −inf unless `finite`.
     finite: Array
-    first: Array  # The evaluation of a start: `old` means nothing, and s = y = 0.
+    first: Array  # The evaluation of a start: `old` means nothing, and y = 0.
     probe: Array  # A point chosen by the stop test, not by the method.
     successful: Array  # The trust-region step passed the ratio test.
     accepted: Array  # `new` becomes the iterate.

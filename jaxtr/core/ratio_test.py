@@ -12,12 +12,20 @@ from jaxtr.core.vectors import Scalar
 
 @part
 class RatioTest:
-    """Accept a trust-region step if ρ ≥ threshold, and try nothing else."""
+    """Accept a trust-region step if ρ ≥ threshold, and try nothing else.
+
+    Attributes:
+        threshold: The least ratio to accept.
+        max_rise: Also refuse a rise in f of more than this many times the predicted decrease. After
+            a steep fall, a nonmonotone reference would let a step undo all of it.
+    """
 
     threshold: Scalar = 1e-4
+    max_rise: Scalar = float("inf")
 
     def validate(self) -> None:
         check_range(self, "(0, 1)", "threshold")
+        check_range(self, "[0, inf]", "max_rise")
 
     def init(self, at: Iterate) -> None:
         return None
@@ -26,5 +34,6 @@ class RatioTest:
         return solve(True)
 
     def judge(self, state: None, trial: Trial) -> tuple[Verdict, None]:
-        passed = trial.ratio >= self.threshold
+        too_high = -trial.decrease > self.max_rise * jnp.abs(trial.predicted)
+        passed = (trial.ratio >= self.threshold) & ~too_high
         return Verdict(passed, jnp.ones((), bool), passed, trial.ratio, trial.length), None

@@ -29,13 +29,14 @@ class Check(NamedTuple):
     phase: Array
     attempts: Array  # Rejected steps in this ESCAPE phase.
     not_before: Array  # After a failed probe, the step at which another is allowed.
+    went_back: Array  # Whether the run has started again from its best point.
     extent: Vector  # The largest magnitude that each variable has had.
     ladder: probe.Ladder
 
 
 def start(x: Vector) -> Check:
     zero = jnp.zeros((), jnp.int32)
-    return Check(zero + START, zero, zero, jax.tree.map(jnp.abs, x), probe.start(x))
+    return Check(zero + START, zero, zero, zero > 0, jax.tree.map(jnp.abs, x), probe.start(x))
 
 
 @part
@@ -75,18 +76,20 @@ def probe_step(state: State, at: Iterate, eps: tuple[float, ...]) -> Step:
 
 
 def judge_probe(
-    check: Check, trial: Trial, eps: tuple[float, ...]
+    check: Check, trial: Trial, eps: tuple[float, ...], strict: bool
 ) -> tuple[Check, Array, Array, Array]:
     """Returns the check, and whether the probe passed, failed, or found a way further down."""
-    ladder, passed, failed = jax.lax.cond(
+    ladder, clear, over = jax.lax.cond(
         trial.probe,
-        lambda: probe.climb(check.ladder, trial, eps),
+        lambda: probe.climb(check.ladder, trial, eps, strict),
         lambda: (check.ladder, False, False),
     )
     # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
     no_higher = trial.decrease >= -progress.rounding_of(trial.old.value, max(eps))
-    falling = passed & trial.finite & (trial.slope + trial.curvature < 0) & no_higher
-    return check._replace(ladder=ladder), passed & ~falling, failed, falling
+    steeper = (trial.curvature < 0) & (trial.slope + trial.curvature < 0)
+    falling = clear & trial.finite & steeper & no_higher
+    ladder = vectors.select(over | falling, probe.start(trial.old.x), ladder)
+    return check._replace(ladder=ladder), over & clear & ~falling, over & ~clear, falling
 
 
 def decide(
@@ -100,27 +103,31 @@ def decide(
 ) -> State:
     """Set the status, and the phase of the next pass."""
     check, trial = state.check, event.trial
-    stuck = state.progress.idle >= progress.allowance(state.progress, patience)
+    # The user's test may lie at the edge of what rounding allows, and then needs a few tries.
+    allowance = progress.allowance(
+        state.progress, patience if stopping.probes else max(patience, 60)
+    )
+    stuck = state.progress.idle >= allowance
+    cause = progress.cause_of_stall(state.progress, max(eps))
     phase = jnp.full_like(check.phase, STEP)
 
     if stopping.probes:
         extent = jax.tree.map(lambda e, x: jnp.maximum(e, jnp.abs(x)), check.extent, event.here.x)
         check = check._replace(extent=extent)
         worth_probing = _looks_finished(state, event, _sizes(event.here.x, extent, eps), eps)
-        if exact:  # Newton steps that gain nothing are noise; there is no use in waiting.
-            worth_probing |= _is_at_noise_floor(state, event, max(eps))
         waited = state.steps - state.progress.improved_at
-        worth_probing |= waited >= 8 * progress.allowance(state.progress, patience)
+        worth_probing |= waited >= 8 * allowance
         begin = stuck | (worth_probing & (state.steps >= check.not_before))
         unfinished = ~(event.passed | event.failed | trial.accepted)
         phase = jnp.where(jnp.where(trial.probe, unfinished, begin), PROBE, phase)
         later = state.steps + 2 + state.steps // 8
         check = check._replace(not_before=jnp.where(trial.probe, later, check.not_before))
-        stationary, gave_up = event.passed, stuck & event.failed
-        cause = progress.cause_of_stall(state.progress, near_stationary=False)
+        adrift = jax.lax.cond(event.passed, lambda: _is_adrift(state, event.here), lambda: False)
+        faded = _has_faded(state, trial, max(eps))
+        stationary, gave_up = event.passed & ~adrift, (stuck & event.failed) | adrift | faded
+        cause = jnp.where(adrift, Status.UNBOUNDED, jnp.where(faded, Status.STALLED, cause))
     else:
         stationary, gave_up = _user_test(stopping, state), stuck
-        cause = progress.cause_of_stall(state.progress, _is_near_stationary(state, max(eps)))
 
     converged = stationary
     if exact and stopping.stop is None:
@@ -130,6 +137,13 @@ def decide(
         phase = jnp.where(stationary | escaping, ESCAPE, phase)
         gave_up &= phase != ESCAPE
         check = check._replace(attempts=attempts)
+
+    if stopping.stop is None:
+        # A nonmonotone step may have climbed onto a plateau, or into a worse basin. Go back, once.
+        margin = progress.rounding_of(state.progress.peak_value, max(eps))
+        back = converged & (state.value > state.best.f + margin) & ~check.went_back
+        converged, phase = converged & ~back, jnp.where(back, START, phase)
+        gave_up, check = gave_up & ~back, check._replace(went_back=check.went_back | back)
 
     status = jnp.where(gave_up, cause, Status.RUNNING)
     status = jnp.where(converged, Status.CONVERGED, status)
@@ -148,10 +162,14 @@ def _user_test(stopping: Stopping, state: State) -> Array:
                 "For example: stop=lambda state: state.grad_norm <= 1e-6."
             )
         return verdict
-    magnitudes = [
-        jnp.abs(leaf) if jnp.iscomplexobj(leaf) else leaf for leaf in layout.variables(state.grad)
-    ]
-    return vectors.max_abs(layout.to_vector(magnitudes)) <= stopping.gtol
+
+    def largest() -> Array:
+        leaves = [jnp.abs(leaf) for leaf in layout.variables(state.grad)]
+        return vectors.max_abs(layout.to_vector(leaves))
+
+    # max|g| ≥ ‖g‖/√n, which spares most steps a pass over the gradient.
+    bound = state.grad_norm / (2 * vectors.size(state.grad) ** 0.5)
+    return jax.lax.cond(bound <= stopping.gtol, largest, lambda: bound) <= stopping.gtol
 
 
 def _sizes(x: Vector, extent: Vector, eps: tuple[float, ...]) -> Vector:
@@ -172,10 +190,19 @@ def _looks_finished(state: State, event: Event, sizes: Vector, eps: tuple[float,
     return negligible | (state.grad_norm == 0)
 
 
-def _is_at_noise_floor(state: State, event: Event, eps: float) -> Array:
-    return (state.progress.idle >= 2) & (event.trial.length <= eps**0.5 * state.progress.longest)
+def _is_adrift(state: State, here: Iterate) -> Array:
+    """Whether f still falls along x as fast as ever, so that only the size of x stopped the run."""
+    gained = state.progress.first_value - state.value
+    far = state.progress.longest > 1e-3 * vectors.norm(here.x)
+    return (
+        far
+        & (gained > 1e3 * jnp.abs(state.progress.first_value))
+        & (-vectors.dot(here.grad, here.x) > 0.1 * gained)
+    )
 
 
-def _is_near_stationary(state: State, eps: float) -> Array:
-    """Tells rounding from other reasons why a stuck run cannot meet the user's test."""
-    return state.progress.lowest_grad <= eps**0.5 * state.progress.peak_grad
+def _has_faded(state: State, trial: Trial, eps: float) -> Array:
+    """Whether the gradient has underflowed to zero while the steps were still long."""
+    faint = trial.old.grad_norm < 1e3 * jnp.finfo(state.grad_norm.dtype).tiny
+    long = trial.length > eps**0.5 * state.progress.longest
+    return trial.accepted & (state.grad_norm == 0) & faint & (trial.old.grad_norm > 0) & long

@@ -79,9 +79,17 @@ def max_abs(v: Vector) -> Array:
 def norm(v: Vector) -> Array:
     """The Euclidean norm, without overflow or underflow; not finite if an entry is not."""
     limits = jnp.finfo(dtype(v))
-    unit = jnp.clip(max_abs(v), limits.tiny, 0.5 / limits.tiny)
-    shrunk = scale(1 / unit, v)
-    return unit * jnp.sqrt(dot(shrunk, shrunk))
+
+    def careful() -> Array:
+        unit = jnp.clip(max_abs(v), limits.tiny, 0.5 / limits.tiny)
+        shrunk = scale(1 / unit, v)
+        return unit * jnp.sqrt(dot(shrunk, shrunk))
+
+    if size(v) <= 64:
+        return careful()
+    square = dot(v, v)
+    safe = (square > limits.tiny**0.75) & (square < jnp.inf)
+    return lax.cond(safe, lambda: jnp.sqrt(square), careful)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -1,5 +1,6 @@
 """jaxtr's own methods. Their constants are tuned on benchmarks, and may change."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,18 +9,29 @@ from jaxtr.core import layout, vectors
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
 from jaxtr.core.vectors import Scalar
+from jaxtr.parts.handover import HandoverModel, HandoverStep
 
-_DENSE_UP_TO = 100
+_DENSE_UP_TO = 30
+_CONJUGATE_GRADIENTS = parts.Steihaug(tolerance=0.1, max_iterations=10_000, sweeps=3)
 
 
-def newton(*, eta: Scalar = 0.5) -> TrustRegion:
+def _scale_free(
+    model: parts.Model, subproblem: parts.Subproblem, eta: Scalar, patience: int
+) -> TrustRegion:
+    reference, acceptance = parts.Smoothed(eta), parts.RatioTest(max_rise=3.0)
+    return TrustRegion(
+        model, subproblem, reference, parts.ScaleFree(), acceptance, patience=patience
+    )
+
+
+def newton(*, eta: Scalar = 0.3) -> TrustRegion:
     """The dense exact Hessian and the exact subproblem. It leaves saddle points.
 
     For up to a few hundred variables. `eta` weights the past in the smoothed reference; 0 is
     monotone.
     """
-    subproblem = parts.Exact(tolerance=0.1, defer_hard_case=True)
-    return TrustRegion(parts.DenseHessian(), subproblem, parts.Smoothed(eta), parts.ScaleFree())
+    subproblem = parts.Exact(tolerance=0.2, defer_below=0.01)
+    return _scale_free(parts.DenseHessian(), subproblem, eta, patience=8)
 
 
 def newton_cg(
@@ -30,15 +42,14 @@ def newton_cg(
     Before it reports success, it looks for negative curvature and leaves along any that it finds.
     `preconditioner(x, v, *args)` returns M⁻¹v for a positive definite M near the Hessian.
     """
-    model = parts.HessianProducts(preconditioner)
-    subproblem = parts.Steihaug(tolerance=0.1, max_iterations=10_000, sweeps=3)
-    return TrustRegion(model, subproblem, parts.Smoothed(eta), parts.ScaleFree())
+    return _scale_free(
+        parts.HessianProducts(preconditioner), _CONJUGATE_GRADIENTS, eta, patience=10
+    )
 
 
 def lbfgs(*, memory: int = 10, eta: Scalar = 0.85) -> TrustRegion:
     """Limited-memory BFGS with `memory` pairs, in O(memory·n) space. It needs gradients only."""
-    model = parts.ScaledLBFGS(memory)
-    return TrustRegion(model, parts.ScaledNewton(), parts.Smoothed(eta), parts.ScaleFree())
+    return _scale_free(parts.ScaledLBFGS(memory), parts.ScaledNewton(), eta, patience=30)
 
 
 @parts.part
@@ -51,9 +62,17 @@ class Auto:
     def choose(self, objective: Objective, x: layout.PyTree) -> TrustRegion:
         if objective.second_order() is None:
             return lbfgs()
-        return newton() if vectors.size(layout.to_vector(x)) <= _DENSE_UP_TO else newton_cg()
+        if vectors.size(layout.to_vector(x)) <= _DENSE_UP_TO:
+            return newton()
+        step = HandoverStep(_CONJUGATE_GRADIENTS)
+        return dataclasses.replace(lbfgs(), model=HandoverModel(), subproblem=step)
 
 
 def auto() -> Auto:
-    """`newton` for up to 100 variables, else `newton_cg`; `lbfgs` without second derivatives."""
+    """The default: a choice made from the size of x0 and the derivatives that `fun` supports.
+
+    Up to 30 variables it is `newton`. Beyond, it takes `lbfgs` steps, changes to `newton_cg` if
+    1,000 of them were not enough, and uses the latter's check for negative curvature. Where JAX
+    cannot form second derivatives, it is `lbfgs`.
+    """
     return Auto()

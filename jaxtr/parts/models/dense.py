@@ -11,7 +11,11 @@ from jaxtr.core.objective import dense_matrix
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
 from jaxtr.core.ranges import check_count
 from jaxtr.core.vectors import Vector, matmul, quotient
+from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.cholesky import diagonal
+
+# A curvature that passes through zero should not let its variable loose at once.
+_FADE = 0.8
 
 
 class InverseState(NamedTuple):
@@ -57,14 +61,6 @@ def dense_quadratic(
         eigenvalue_range=eigenvalue_range,
         units=units,
     )
-
-
-def balanced_units(stiffness: Array) -> Array:
-    """Weights that give every variable one curvature, with a geometric mean of 1."""
-    known = stiffness > 0
-    logs = jnp.log(jnp.where(known, stiffness, 1))
-    mean = quotient(jnp.sum(logs), jnp.sum(known, dtype=logs.dtype))
-    return jnp.where(known, jnp.exp((mean - logs) / 2), 1)
 
 
 @part
@@ -129,7 +125,7 @@ class DenseHessian:
             matrix = dense_matrix(new.hessian_operator(), new.x)
             # Without a finite curvature, a linear model still gives a way down.
             matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-            stiffness = jnp.maximum(jnp.abs(diagonal(matrix)), TUNE["decay"] * state.stiffness)
+            stiffness = jnp.maximum(jnp.abs(diagonal(matrix)), _FADE * state.stiffness)
             return HessianState(matrix / 2 + matrix.T / 2, stiffness)
 
         return lax.cond(trial.accepted, refreshed, lambda: state)
@@ -138,8 +134,5 @@ class DenseHessian:
         return trial.accepted * jnp.int32(vectors.size(trial.s))
 
     def quadratic(self, state: HessianState, at: Iterate) -> Quadratic:
-        units = vectors.unflatten(balanced_units(state.stiffness), at.x) if self.rescale else None
+        units = vectors.unflatten(balanced(state.stiffness, -0.5), at.x) if self.rescale else None
         return dense_quadratic(at, lambda: state.matrix, units=units)
-
-
-TUNE = {"decay": 0.5}

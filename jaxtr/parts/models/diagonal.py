@@ -1,46 +1,76 @@
-"""The units of each variable, learnt from steps and the changes of gradient that they cause."""
+"""Each variable's own inverse curvature, learnt from steps and their changes of gradient.
+
+The estimate is a ratio of running sums of |s_i| and |y_i|. It follows a change in any variable's
+units, and tends to the truth on a separable quadratic.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtr.core import vectors
 from jaxtr.core.protocols import Trial
 from jaxtr.core.vectors import Vector
 
-TUNE = {"decay": 0.8, "band": 10.0}
+_DECAY = 0.7
+_MOST_GROWTH, _MOST_SHRINKAGE = 10.0, 100.0  # From one pair.
+_SHARE = 4.0
 
 
 class Diagonal(NamedTuple):
-    moves: Vector
-    responses: Vector
+    compliance: Vector  # The estimate.
+    weight: Vector  # The running sum of |y_i|.
+    pairs: Array  # How many it has seen.
+
+
+class Pair(NamedTuple):
+    """A step and its change of gradient, both multiplied by `factor` so that sᵀy = 1."""
+
+    s: Vector
+    y: Vector
+    factor: Array
+    useful: Array
 
 
 def start(x: Vector) -> Diagonal:
-    return Diagonal(vectors.zeros_like(x), vectors.zeros_like(x))
+    return Diagonal(jax.tree.map(jnp.ones_like, x), vectors.zeros_like(x), jnp.zeros((), jnp.int32))
 
 
-def update(state: Diagonal, trial: Trial) -> Diagonal:
-    wanted = (trial.accepted | trial.probe) & trial.finite & (trial.curvature != 0)
-    weight = jax.lax.rsqrt(jnp.abs(trial.curvature))
+def pair_of(trial: Trial) -> Pair:
+    convex = trial.finite & (trial.curvature > 0) & jnp.isfinite(trial.curvature)
+    factor = lax.rsqrt(jnp.where(convex, trial.curvature, 1))
+    # A trial that overshot by far describes a place to which the run will not go.
+    near = trial.accepted | trial.probe | (trial.curvature < -10 * trial.slope)
+    s, y = vectors.scale(factor, trial.s), vectors.scale(factor, trial.y)
+    return Pair(s, y, factor, convex & near)
 
-    def blend(past: Array, new: Array) -> Array:
-        return jnp.where(wanted, TUNE["decay"] * past + weight * jnp.abs(new), past)
+
+def update(state: Diagonal, pair: Pair) -> Diagonal:
+    def scalar_fit() -> Array:
+        fit = vectors.norm(pair.y) ** -2
+        return jnp.where((fit > 0) & jnp.isfinite(fit), fit, 1)
+
+    first = state.pairs == 0
+    uniform = lax.cond(first & pair.useful, scalar_fit, lambda: jnp.ones_like(pair.factor))
+    share = _SHARE / vectors.size(pair.s)
+
+    def compliance(old: Array, weight: Array, s: Array, y: Array) -> Array:
+        old, past = jnp.where(first, uniform, old), jnp.where(first, 0, _DECAY * weight)
+        new = (old * past + jnp.abs(s)) / (past + jnp.abs(y))
+        # Only a variable with more than its share of yᵀDy is slowed. Otherwise one that moves
+        # little, while its neighbours change its gradient, would be slowed until it froze.
+        least = jnp.clip(share / (y * y), old / _MOST_SHRINKAGE, old)
+        new = jnp.clip(new, least, old * _MOST_GROWTH)
+        return jnp.where(pair.useful & (new > 0) & (new < jnp.inf), new, old)
+
+    def weight(past: Array, y: Array) -> Array:
+        past = jnp.where(first, 0, past)
+        return jnp.where(pair.useful & (y != 0), _DECAY * past + jnp.abs(y), past)
 
     return Diagonal(
-        jax.tree.map(blend, state.moves, trial.s), jax.tree.map(blend, state.responses, trial.y)
-    )
-
-
-def units(state: Diagonal) -> Vector:
-    known = jax.tree.map(lambda a, b: (a > 0) & (b > 0), *state)
-    logs = jax.tree.map(lambda k, a, b: jnp.log(jnp.where(k, a / b, 1)), known, *state)
-    mean = vectors.quotient(vectors.total(logs), vectors.total(known).astype(vectors.dtype(logs)))
-    band = jnp.log(TUNE["band"])
-    return jax.tree.map(
-        lambda k, v: jnp.where(k, jnp.exp((v - mean - jnp.clip(v - mean, -band, band)) / 2), 1),
-        known,
-        logs,
+        jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y),
+        jax.tree.map(weight, state.weight, pair.y),
+        state.pairs + pair.useful,
     )

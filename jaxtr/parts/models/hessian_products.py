@@ -11,11 +11,18 @@ from jaxtr.core import layout, vectors
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
 from jaxtr.core.vectors import Vector
 from jaxtr.parts.models import diagonal
+from jaxtr.parts.models.units import balanced
 
 
 class ProductState(NamedTuple):
     forcing: Array
     diagonal: diagonal.Diagonal
+
+
+def next_forcing(forcing: Array, trial: Trial) -> Array:
+    """Solve more closely as convergence quickens, after Eisenstat and Walker (1996)."""
+    rate = vectors.quotient(trial.new.grad_norm, trial.old.grad_norm, 1)
+    return jnp.where(trial.accepted, jnp.where(trial.first, 1, jnp.clip(rate, 1e-4, 1)), forcing)
 
 
 @part
@@ -24,8 +31,7 @@ class HessianProducts:
 
     Attributes:
         preconditioner: (x, v, *args) -> M⁻¹v, for a positive definite M near the Hessian; v and the
-            result are pytrees like x. Without one, variables whose units differ widely are rescaled
-            from the steps taken.
+            result are pytrees like x. Without one, a diagonal M is learnt from the steps taken.
     """
 
     preconditioner: Callable[..., Any] | None = static(None)
@@ -42,18 +48,15 @@ class HessianProducts:
         return ProductState(jnp.ones((), vectors.dtype(x)), diagonal.start(x))
 
     def update(self, state: ProductState, trial: Trial) -> ProductState:
-        # Eisenstat and Walker's second choice: solve more closely as convergence quickens.
-        rate = vectors.quotient(trial.new.grad_norm, trial.old.grad_norm, 1)
-        forcing = jnp.clip(rate, 1e-4, 1)
-        forcing = jnp.where(trial.accepted, forcing, state.forcing)
-        return ProductState(forcing, diagonal.update(state.diagonal, trial))
+        scales = diagonal.update(state.diagonal, diagonal.pair_of(trial))
+        return ProductState(next_forcing(state.forcing, trial), scales)
 
     def products(self, step: Step, trial: Trial) -> Array | int:
         return step.products
 
     def quadratic(self, state: ProductState, at: Iterate) -> Quadratic:
         if self.preconditioner is None:
-            metric: dict[str, Any] = {"units": diagonal.units(state.diagonal)}
+            metric: dict[str, Any] = {"units": balanced(state.diagonal.compliance, 0.5)}
         else:
             metric = {"precondition": functools.partial(self._precondition, at)}
         return Quadratic(at, operator=at.hessian_operator, forcing=state.forcing, **metric)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtr.core import vectors
 from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
@@ -12,22 +12,28 @@ from jaxtr.core.ranges import check_count
 from jaxtr.core.vectors import Vector, matmul, quotient
 from jaxtr.parts.models import diagonal, ring
 
-TUNE = {"diag": "none", "rejected": True, "first": 0.1}
-
 
 class InversePairs(NamedTuple):
     s: Vector  # Ring buffers of steps and of changes of gradient, scaled so that sᵀy = 1.
     y: Vector
-    inverse: Array  # R⁻¹, for R_ij = s_iᵀy_j where pair i is no newer than pair j.
+    inverse: Array  # R⁻¹, where R_ij = s_iᵀy_j if pair i is no newer than pair j, else 0.
     along: Array  # Sᵀg.
-    slot: Array
-    gamma: Array
-    diagonal: object
+    gamma: Array  # The initial inverse Hessian is gamma times the diagonal.
+    diagonal: diagonal.Diagonal
 
 
 @part
 class ScaledLBFGS:
-    """Limited-memory BFGS whose initial matrix follows the units of f and of each variable."""
+    """Limited-memory BFGS whose initial matrix is a diagonal, learnt along the way.
+
+    So it follows the units of f and of each variable. With H_0 that diagonal, the two-loop
+    recursion becomes four matrix-vector products:
+
+        α = R⁻¹Sᵀg,    r = H_0(g − Yα),    Hg = r + SR⁻ᵀ(α − Yᵀr).
+
+    R⁻¹ gains a column with each pair, and Sᵀy is the change in Sᵀg, so nothing is sorted or solved
+    and a step reads the pairs twice. It learns from rejected trials too.
+    """
 
     memory: int = static(10)
 
@@ -35,87 +41,61 @@ class ScaledLBFGS:
         check_count(self, 1, "memory")
 
     def init(self, x: Vector) -> InversePairs:
-        m, dtype = self.memory, vectors.dtype(x)
-        rows, zero = ring.allocate(m, x), jnp.zeros((), dtype)
-        d = {"none": None, "sy": diagonal.start(x), "gl": jax.tree.map(jnp.ones_like, x)}[
-            TUNE["diag"]
-        ]
-        return InversePairs(
-            rows,
-            rows,
-            jnp.zeros((m, m), dtype),
-            jnp.zeros(m, dtype),
-            jnp.zeros((), jnp.int32),
-            zero,
-            d,
-        )
-
-    def _d(self, d):
-        if TUNE["diag"] == "sy":
-            u = diagonal.units(d)
-            return vectors.times(u, u)
-        return d
+        rows, zeros = ring.allocate(self.memory, x), jnp.zeros(self.memory, vectors.dtype(x))
+        return InversePairs(rows, rows, jnp.diag(zeros), zeros, zeros[0], diagonal.start(x))
 
     def update(self, state: InversePairs, trial: Trial) -> InversePairs:
-        weight = jax.lax.rsqrt(jnp.where(trial.curvature > 0, trial.curvature, 1))
-        s, y = vectors.scale(weight, trial.s), vectors.scale(weight, trial.y)
-        d = state.diagonal
-        if TUNE["diag"] == "sy":
-            d = diagonal.update(d, trial)
-        D = self._d(d)
-        yy = vectors.dot(y, y if D is None else vectors.times(D, y))
-        gamma = quotient(1, yy)
-        mild = trial.accepted | (TUNE["rejected"] & (trial.curvature < -10 * trial.slope))
-        wanted = (
-            trial.finite
-            & (trial.curvature > 0)
-            & (gamma > 0)
-            & jnp.isfinite(gamma)
-            & (mild | trial.probe)
-        )
-        if TUNE["diag"] == "gl":
-            ss = vectors.dot(s, vectors.over(s, D))
-            new = jax.tree.map(
-                lambda D, s, y: 1 / (yy / D * jnp.maximum(1 - s * s / D / ss, 1e-8) + y * y),
-                D,
-                s,
-                y,
-            )
-            d = vectors.select(wanted, new, D)
-            gamma = quotient(1, vectors.dot(y, vectors.times(d, y)))
+        s, y, weight, wanted = pair = diagonal.pair_of(trial)
+        scales = diagonal.update(state.diagonal, pair)
+        gamma = quotient(1, vectors.dot(y, vectors.times(scales.compliance, y)))
+        gamma = jnp.where(wanted & (gamma > 0), gamma, _gamma_without_pair(state.gamma, trial))
 
-        steps = ring.write(state.s, state.slot, s, wanted)
-        changes = ring.write(state.y, state.slot, y, wanted)
-        newest = wanted & (jnp.arange(self.memory) == state.slot)
+        slot = lax.rem(state.diagonal.pairs, jnp.int32(self.memory))
+        steps = ring.write(state.s, slot, s, wanted)
+        newest = wanted & (jnp.arange(self.memory) == slot)
         before = jnp.where(newest, weight * trial.slope, state.along)
         after = ring.project(steps, trial.new.grad)
         kept = jnp.where(newest[:, None] | newest[None, :], 0, state.inverse)
         column = newest - weight * matmul(kept, after - before)
         inverse = jnp.where(newest[None, :], column[:, None], kept)
+        along = jnp.where(trial.accepted, after, before)
 
-        size = vectors.norm(trial.new.x)
-        guess = quotient(jnp.where(size > 0, TUNE["first"] * size, 1), trial.new.grad_norm)
-        flat = (
-            trial.finite
-            & ~trial.first
-            & ~trial.probe
-            & (trial.curvature <= 0)
-            & (trial.decrease >= 0)
+        # Rounding or overflow has spoilt the pairs if they gave no step downhill. Start afresh.
+        spoilt = ~(
+            trial.first | trial.probe | (jnp.isfinite(trial.length) & (trial.predicted >= 0))
         )
-        gamma = jnp.where(wanted, gamma, jnp.where(flat, 4 * state.gamma, state.gamma))
-        gamma = jnp.where(state.gamma == 0, guess, gamma)
-        slot = (state.slot + wanted) % self.memory
         return InversePairs(
-            steps, changes, inverse, jnp.where(trial.accepted, after, before), slot, gamma, d
+            s=steps,
+            y=ring.write(state.y, slot, y, wanted),
+            inverse=jnp.where(spoilt, 0, inverse),
+            along=jnp.where(spoilt | ~jnp.isfinite(along), 0, along),
+            gamma=lax.cond(spoilt | (gamma == 0), lambda: _first_gamma(trial), lambda: gamma),
+            diagonal=scales._replace(pairs=jnp.where(spoilt, 0, scales.pairs)),
         )
 
     def quadratic(self, state: InversePairs, at: Iterate) -> Quadratic:
+        def initial(compliance: Array, v: Array) -> Array:
+            return state.gamma * jnp.where(state.diagonal.pairs > 0, compliance, 1) * v
+
         def newton() -> Vector:
             alpha = matmul(state.inverse, state.along)
-            r = vectors.scale(state.gamma, vectors.minus(ring.combine(alpha, state.y), at.grad))
-            if state.diagonal is not None:
-                r = vectors.times(self._d(state.diagonal), r)
+            r = vectors.minus(ring.combine(alpha, state.y), at.grad)
+            r = jax.tree.map(initial, state.diagonal.compliance, r)
             beta = matmul(alpha + ring.project(state.y, r), state.inverse)
             return vectors.minus(r, ring.combine(beta, state.s))
 
         return Quadratic(at, newton=newton)
+
+
+def _first_gamma(trial: Trial) -> Array:
+    """Makes the first step as long as x itself: nothing else has its units yet."""
+    size = vectors.norm(trial.old.x)
+    grad_norm = jnp.where(trial.accepted, trial.new.grad_norm, trial.old.grad_norm)
+    return quotient(jnp.where(size > 0, size, 1), grad_norm)
+
+
+def _gamma_without_pair(gamma: Array, trial: Trial) -> Array:
+    # Where f has not curved upwards, the step could have been longer.
+    flat = trial.finite & (trial.curvature <= 0) & (trial.decrease >= 0)
+    grown = jnp.minimum(8 * gamma, jnp.finfo(gamma.dtype).max)
+    return jnp.where(flat & ~(trial.first | trial.probe), grown, gamma)

@@ -25,11 +25,11 @@ class ScaleFree:
     kind gather pace, so an error of 10^k costs about √k trials.
     """
 
-    initial: Scalar = 1.0
-    grow: Scalar = 3.0
+    initial: Scalar = 5.0
+    grow: Scalar = 2.5
     good: Scalar = 0.7
     poor: Scalar = 0.1
-    shrink: Scalar = 0.5
+    shrink: Scalar = 0.8
 
     def validate(self) -> None:
         check_range(self, "(0, inf)", "initial")
@@ -48,7 +48,7 @@ class ScaleFree:
     ) -> tuple[Array, StreakState]:
         length = tried_length(trial, radius)
         quality = vectors.quotient(trial.decrease, trial.predicted)
-        held_back = (length >= 0.9 * radius) & (quality > 0.99)
+        held_back = (length >= 0.75 * radius) & (quality > 0.99)
         gains = jnp.where(held_back, jnp.maximum(state.streak, 0) + 1, 0)
         losses = jnp.minimum(state.streak, 0) - 1
 

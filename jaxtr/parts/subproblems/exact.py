@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtr.core import vectors
-from jaxtr.core.protocols import Quadratic, Step, part, static
+from jaxtr.core.protocols import Quadratic, Step, part
 from jaxtr.core.ranges import check_range
 from jaxtr.core.vectors import Scalar, matmul, quotient
 from jaxtr.parts.subproblems.cholesky import diagonal, factorise
@@ -34,16 +34,16 @@ class Exact:
 
     Attributes:
         tolerance: The relative error allowed in a step to the boundary.
-        defer_hard_case: Extend the step only at a stationary point. A symmetry of f gives slightly
-            negative curvatures that vanish at the minimiser, and following those to the boundary
-            spoils fast convergence.
+        defer_below: Where the negative curvature is less than this share of ‖B‖, extend the step
+            only at a stationary point. A symmetry of f gives slightly negative curvatures that
+            vanish at the minimiser, and following those to the boundary spoils fast convergence.
     """
 
     tolerance: Scalar = 1e-12
-    defer_hard_case: bool = static(False)
+    defer_below: Scalar = 0.0
 
     def validate(self) -> None:
-        check_range(self, "[0, 1)", "tolerance")
+        check_range(self, "[0, 1)", "tolerance", "defer_below")
 
     def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
         matrix, grad = quadratic.require("matrix", self)(), vectors.flatten(quadratic.at.grad)
@@ -70,8 +70,10 @@ class Exact:
     ) -> Array:
         eps = float(jnp.finfo(g.dtype).eps)
         tolerance = jnp.maximum(self.tolerance, 8 * eps)
-        extend = jnp.logical_or(escape, not self.defer_hard_case)
-        floor = 2 * eps * spread  # A smaller shift would be lost in rounding.
+        # A smaller shift is lost in rounding, unless it falls on a variable with no curvature.
+        floor = (
+            2 * eps * jnp.clip(jnp.min(jnp.abs(diagonal(b))), jnp.minimum(force, spread), spread)
+        )
         identity = jnp.eye(g.size, dtype=g.dtype)
 
         def refine(search: _Search) -> _Search:
@@ -87,24 +89,25 @@ class Exact:
             # One step of inverse iteration; `gap` is an upper bound on λ_min + μ.
             image = solve(z)
             stretch = lax.rsqrt(jnp.sum(image * image))
-            gap = stretch * jnp.sum(stretch * image * z)
+            gap = jnp.where(stretch > 0, stretch * jnp.sum(stretch * image * z), shift)
             z = jnp.where(definite & (stretch > 0), stretch * image, z)
             along = jnp.sum(u * z)
             tau = quotient(1 - square, along + jnp.copysign(jnp.sqrt(along**2 + 1 - square), along))
+            extend = escape | (shift - gap >= self.defer_below * spread)
             hard = jnp.where(
                 extend,
                 tau**2 * gap <= tolerance * (shift - jnp.sum(g * u)),
                 gap <= tolerance * shift,
             )
 
-            low = jnp.where(inside, jnp.maximum(low, shift - gap), jnp.maximum(low, shift))
+            low = jnp.maximum(low, jnp.where(inside, (1 - 16 * eps) * shift - gap, shift))
             high = jnp.where(inside, shift, high)
             # An escape first tries a shift of √eps: a B that is definite then has no real negative
             # curvature, and there is no step to take.
             flat = definite & escape & (count == 0)
             interior = inside & (shift <= 2 * floor)
             on_edge = definite & (jnp.abs(length - 1) <= tolerance)
-            closed = high - low <= floor
+            closed = high - low <= floor + 32 * eps * high
             extended = inside & extend & (hard | closed) & ~(interior | on_edge)
             u = jnp.where(flat, 0, jnp.where(extended, u + tau * z, u))
 

@@ -1,0 +1,78 @@
+"""L-BFGS first, Newton-CG later: the two parts behind `auto` on larger problems.
+
+L-BFGS gets further for its cost on most problems. Newton-CG finishes the ill-conditioned ones that
+L-BFGS cannot, and can tell a minimiser from a saddle point.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import vectors
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, part, static
+from jaxtr.core.vectors import Vector
+from jaxtr.parts.models.hessian_products import HessianProducts, ProductState, next_forcing
+from jaxtr.parts.models.scaled_lbfgs import InversePairs, ScaledLBFGS
+from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
+
+
+class HandoverState(NamedTuple):
+    pairs: InversePairs
+    forcing: Array
+    evaluations: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _BothQuadratics(Quadratic):
+    late: Array
+    exact: Callable[[], Quadratic]
+
+
+@part
+class HandoverModel:
+    """Keeps the L-BFGS pairs, whose diagonal also preconditions the Hessian-vector products."""
+
+    after: int = static(1000)
+    exact: ClassVar[bool] = True
+
+    def init(self, x: Vector) -> HandoverState:
+        one = jnp.ones((), vectors.dtype(x))
+        return HandoverState(ScaledLBFGS().init(x), one, jnp.zeros((), jnp.int32))
+
+    def update(self, state: HandoverState, trial: Trial) -> HandoverState:
+        pairs = ScaledLBFGS().update(state.pairs, trial)
+        evaluations = jnp.where(trial.first, 0, state.evaluations + 1)
+        return HandoverState(pairs, next_forcing(state.forcing, trial), evaluations)
+
+    def products(self, step: Step, trial: Trial) -> Array | int:
+        return step.products
+
+    def quadratic(self, state: HandoverState, at: Iterate) -> Quadratic:
+        products = ProductState(state.forcing, state.pairs.diagonal)
+        return _BothQuadratics(
+            at,
+            newton=ScaledLBFGS().quadratic(state.pairs, at).newton,
+            late=state.evaluations >= self.after,
+            exact=lambda: HessianProducts().quadratic(products, at),
+        )
+
+
+@part
+class HandoverStep:
+    """The L-BFGS step until the model hands over; the other solver's then, and for an escape."""
+
+    second: Subproblem
+
+    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
+        assert isinstance(quadratic, _BothQuadratics)
+        return lax.cond(
+            quadratic.late | escape,
+            # Under vmap both branches run, and a zero radius makes this one cheap.
+            lambda: self.second.solve(
+                quadratic.exact(), jnp.where(quadratic.late | escape, radius, 0), escape
+            ),
+            lambda: ScaledNewton().solve(quadratic, radius)._replace(products=jnp.int32(0)),
+        )
