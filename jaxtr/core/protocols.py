@@ -41,6 +41,8 @@ class Iterate(NamedTuple):
     grad_norm: Array
     params: Any = None  # x as the user's pytree.
     objective: "Objective | None" = None
+    # With bounds: 0 for each variable that is held at one, else 1. `grad` is then zero there.
+    free: Vector | None = None
 
     def hessian_operator(self) -> Callable[[Vector], Vector]:
         """v -> Hv with the true Hessian here."""
