@@ -1,0 +1,66 @@
+"""Performance profiles of a set of runs, as a table and as a figure."""
+
+from collections.abc import Mapping, Sequence
+
+from matplotlib.figure import Figure
+
+from benchmarks.papers.cases import Row
+from benchmarks.papers.summary import by_method, is_solved
+from jaxtr.report import Profile, performance_profile, plot_profile
+
+_MEASURES = {"ni": "iterations", "nf": "function values", "ng": "gradients"}
+
+
+def profiles_by(measure: str, rows: list[Row]) -> dict[str, Profile]:
+    return performance_profile(
+        {
+            label: [int(row[measure]) if is_solved(row) else None for row in runs]
+            for label, runs in by_method(rows).items()
+        }
+    )
+
+
+def shares(rows: list[Row], measures: Sequence[str]) -> list[Row]:
+    """For each method, what it solves and how often no other is cheaper."""
+    profiles = {measure: profiles_by(measure, rows) for measure in measures}
+    table = []
+    for label, runs in by_method(rows).items():
+        solved = sum(map(is_solved, runs))
+        table.append(
+            {"Method": label, "Solved": f"{solved} of {len(runs)} ({solved / len(runs):.0%})"}
+            | {f"Best by {m}": f"{profiles[m][label].share_best:.0%}" for m in measures}
+        )
+    return table
+
+
+def best_claims(rows: list[Row], label: str, published: Mapping[str, float]) -> list[Row]:
+    """A paper's claims of how often its method is best, beside what we measure."""
+    return [
+        {
+            "Claim": f"{label} is best by {_MEASURES[measure]}",
+            "Published": f"about {share:.0%}",
+            "Measured": f"{profiles_by(measure, rows)[label].share_best:.0%}",
+        }
+        for measure, share in published.items()
+    ]
+
+
+def draw_profiles(
+    results: Mapping[str, list[Row]],
+    measures: Sequence[str],
+    *,
+    claimed: Mapping[str, float],
+    claimant: str,
+    max_factor: float,
+) -> Figure:
+    """A row of panels for each set of results, with the share that the paper claims marked."""
+    figure = Figure(figsize=(5 * len(measures), 3.9 * len(results)), layout="constrained")
+    grid = figure.subplots(len(results), len(measures), squeeze=False)
+    for panels, (title, rows) in zip(grid, results.items(), strict=True):
+        for ax, measure in zip(panels, measures, strict=True):
+            plot_profile(profiles_by(measure, rows), ax=ax, max_factor=max_factor)
+            claim = f"{claimant} in the paper (best {claimed[measure]:.0%})"
+            ax.plot(1, claimed[measure], "k*", markersize=11, clip_on=False, zorder=3, label=claim)
+            ax.legend(loc="lower right", fontsize="small")
+            ax.set_title(f"{title}: {_MEASURES[measure]}")
+    return figure
