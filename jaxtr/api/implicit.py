@@ -1,6 +1,7 @@
 """Derivatives of a solution, by the implicit function theorem.
 
-At a minimiser g(x, θ) = 0, so H·dx = −(∂g/∂θ)·dθ. The loop itself is never differentiated.
+At a minimiser g(x, θ) = 0, so H·dx = −(∂g/∂θ)·dθ. The loop itself is never differentiated. With
+bounds this holds for the free variables, and a held one follows its bound.
 """
 
 import dataclasses
@@ -15,8 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtr.api.linear import solve_with_hessian
 from jaxtr.core import layout, vectors
+from jaxtr.core.box import Box
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.status import Status
+from jaxtr.core.vectors import Vector
 
 T = TypeVar("T")
 
@@ -28,21 +31,21 @@ def detach(tree: T) -> T:
     )
 
 
-def attach(objective: Objective, point: Point, status: Array) -> Point:
-    """The point, as a differentiable function of the objective's inputs."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in objective.inputs):
+def attach(objective: Objective, point: Point, status: Array, box: Box | None = None) -> Point:
+    """The point, as a differentiable function of the objective's inputs and the bounds."""
+    if box is None and not any(isinstance(leaf, jax.core.Tracer) for leaf in objective.inputs):
         return point
     solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    return _solution(dataclasses.replace(objective, args=()), point, solved)
+    return _solution(dataclasses.replace(objective, args=()), point, solved, box)
 
 
 @jax.custom_jvp
-def _solution(objective: Objective, point: Point, solved: Array) -> Point:
+def _solution(objective: Objective, point: Point, solved: Array, box: Box | None) -> Point:
     return point
 
 
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
-    objective, _, solved = primals
+    objective, _, solved, box = primals
     point = _solution(*primals)  # Through the rule again, for higher derivatives.
     if objective.second_order() is None:
         raise TypeError(
@@ -71,7 +74,13 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         theta,
         moving,
     )
-    d_vector = solve_with_hessian(objective, point.x, vectors.scale(-1, d_grad), solved)
+    if box is None:
+        d_vector = solve_with_hessian(objective, point.x, vectors.scale(-1, d_grad), solved)
+        d_grad = vectors.zeros_like(d_grad)
+    else:
+        d_vector, d_value, d_grad = _within_box(
+            objective, point, solved, box, tangents[3], d_value, d_grad
+        )
     d_aux = []
     if layout.variables(point.aux):
         d_aux = push(
@@ -80,12 +89,40 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
             (moving, d_vector),
         )
     d_x = layout.variables(layout.from_vector(d_vector, point.x))
-    return point, Point(
-        _tangent(point.x, d_x), d_value, vectors.zeros_like(point.g), _tangent(point.aux, d_aux)
-    )
+    d_g = layout.gradient_from_vector(d_grad, point.x)
+    return point, Point(_tangent(point.x, d_x), d_value, d_g, _tangent(point.aux, d_aux))
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _within_box(
+    objective: Objective,
+    point: Point,
+    solved: Array,
+    box: Box,
+    d_box: Box,
+    d_value: Array,
+    d_grad: Vector,
+) -> tuple[Vector, Array, Vector]:
+    """The tangents of x, f and g, given the partial ones of f and g at fixed x."""
+    x, grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
+    free = box.free(x, grad)
+    held = jax.tree.map(lambda free: 1 - free, free)
+    product, d_held = objective.hessian_operator(point.x), vectors.zeros_like(x)
+    if not all(isinstance(d, SymbolicZero) for side in d_box for d in side):
+
+        def follow(g: Array, *sides: Any) -> Array:
+            lower, upper = (0 if isinstance(d, SymbolicZero) else d for d in sides)
+            return jnp.where(g > 0, lower, upper)
+
+        d_held = vectors.masked(tuple(map(follow, grad, *d_box)), held)
+        d_value += vectors.dot(grad, d_held)
+        d_grad = vectors.axpy(1, product(d_held), d_grad)
+    pull = vectors.masked(vectors.scale(-1, d_grad), free)
+    d_free = solve_with_hessian(objective, point.x, pull, solved, free)
+    d_grad = vectors.masked(vectors.axpy(1, product(d_free), d_grad), held)
+    return vectors.axpy(1, d_free, d_held), d_value, d_grad
 
 
 def _push(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:

@@ -17,11 +17,14 @@ _DENSE_UP_TO = 200
 _MAX_PRODUCTS = 20_000
 
 
-def solve_with_hessian(objective: Objective, x: layout.PyTree, b: Vector, solved: Array) -> Vector:
-    """H⁻¹b, differentiable. It is NaN if x is not `solved` or the system has no solution."""
+def solve_with_hessian(
+    objective: Objective, x: layout.PyTree, b: Vector, solved: Array, free: Vector | None = None
+) -> Vector:
+    """H⁻¹b on the free variables. It is NaN if x is not `solved` or the system has no solution."""
     method = _by_eigenvectors if vectors.size(b) <= _DENSE_UP_TO else _by_conjugate_gradients
 
     def solve(matvec: Operator, b: Vector) -> Vector:
+        b = vectors.masked(b, free)
         size = vectors.norm(b)
         u, error = method(matvec, vectors.scale(quotient(1, size), b))
         sound = solved & (error <= jnp.finfo(size.dtype).eps ** 0.25)
@@ -29,7 +32,12 @@ def solve_with_hessian(objective: Objective, x: layout.PyTree, b: Vector, solved
         u = vectors.scale(jnp.where(sound, size, jnp.nan), u)
         return vectors.select(size == 0, b, u)
 
-    return lax.custom_linear_solve(objective.hessian_operator(x), b, solve, symmetric=True)
+    product = objective.hessian_operator(x)
+
+    def reduced(v: Vector) -> Vector:
+        return vectors.masked(product(vectors.masked(v, free)), free)
+
+    return vectors.masked(lax.custom_linear_solve(reduced, b, solve, symmetric=True), free)
 
 
 def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:

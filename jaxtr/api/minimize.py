@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxtr.api import compiled, implicit, inputs, tracing
+from jaxtr.api.bounds import as_box, operand, start_inside
 from jaxtr.api.observers import Observers
 from jaxtr.core import layout, loop
 from jaxtr.core.layout import PyTree, Static
@@ -25,6 +26,7 @@ def minimize(
     gtol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -45,6 +47,8 @@ def minimize(
             whatever the units of f and x.
         stop: A JAX function of the `State` that replaces the stop test; True means converged.
         max_steps: The most trial steps, 20,000 by default.
+        bounds: (lower, upper), each a number, None or a pytree like x0. `fun` is never evaluated
+            outside them, and the stop test judges the projected gradient.
         history: How many trials to record in `Result.history`.
         callback: A Python function, called with the `State` after each accepted step. To stop the
             run, it returns True or raises StopIteration.
@@ -56,26 +60,35 @@ def minimize(
         >>> bool(result.success), result.x.round(3).tolist()
         (True, [3.0, 3.0])
     """
+    x0 = inputs.parameters(x0)
     result = compiled.call(
         _minimize,
         fun,
-        inputs.parameters(x0),
+        x0,
         inputs.arguments(args),
         Static(bool(has_aux)),
-        options(method, gtol, stop, max_steps, history, callback, progress),
+        options(method, gtol, stop, max_steps, history, callback, progress, operand(bounds, x0)),
     )
     return thawed(result)
 
 
 def options(
-    method: Any, gtol: Any, stop: Any, max_steps: Any, history: Any, callback: Any, progress: Any
-) -> tuple[Any, Stopping, Any, Observers]:
-    """The keywords that the drivers share, checked and ready to cross `jit`."""
+    method: Any,
+    gtol: Any,
+    stop: Any,
+    max_steps: Any,
+    history: Any,
+    callback: Any,
+    progress: Any,
+    bounds: Any = None,
+) -> tuple[Any, Stopping, Any, Observers, Any]:
+    """The keywords that the drivers share, ready to cross `jit`; `bounds` from `bounds.operand`."""
     return (
         inputs.method_operand(method),
         inputs.stopping(gtol, stop),
         inputs.step_limit(max_steps),
         Observers.checked(history, callback, progress),
+        bounds,
     )
 
 
@@ -92,11 +105,20 @@ def _minimize(fun: Any, x0: PyTree, args: PyTree, has_aux: Static, settings: Any
 
 def solve(objective: Objective, x0: PyTree, settings: Any) -> Result:
     """Inside `jit`: run the loop undifferentiated, then give the solution its derivatives."""
-    fixed, x0, (method, test, max_steps, observers) = implicit.detach((objective, x0, settings))
-    task = inputs.task(fixed, x0, method, test)
-    last_step = inputs.traced_step_limit(max_steps)
+    box = as_box(settings[-1], x0)
+    task, x0, last_step, observers = prepare(*implicit.detach((objective, x0, settings)))
     state = loop.blank_state(task, x0)
     state, history = loop.iterate(task, state, last_step, *observers.start(state, last_step))
     status = final_status(state)
-    point = implicit.attach(objective, final_point(state, objective.eps), status)
+    point = implicit.attach(objective, final_point(state, objective.eps), status, box)
     return Result(*point, status, state.nit, state.nfev, state.njev, state.nhev, history)
+
+
+def prepare(
+    objective: Objective, x0: PyTree, settings: Any
+) -> tuple[loop.Task, PyTree, Any, Observers]:
+    """Inside `jit`: the task, the start, the step limit and the observers."""
+    method, test, max_steps, observers, bounds = settings
+    task = inputs.task(objective, x0, method, test)._replace(box=as_box(bounds, x0))
+    x0 = start_inside(task.box, x0, task.method)
+    return task, x0, inputs.traced_step_limit(max_steps), observers

@@ -4,6 +4,7 @@ Each pass evaluates the objective once: at the start, at a trial point or at a p
 test. So the objective has a single call site, and is compiled once.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,10 +14,11 @@ from jax import Array, lax
 
 from jaxtr.core import layout, progress, single_kernel, stopping, vectors
 from jaxtr.core import trial as trials
+from jaxtr.core.box import Box, solve_within
 from jaxtr.core.layout import PyTree
 from jaxtr.core.method import TrustRegion, advance_reference, is_exact, start_parts
 from jaxtr.core.objective import Objective, Point
-from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, Verdict
 from jaxtr.core.state import State, as_iterate, current_point
 from jaxtr.core.status import Status
 from jaxtr.core.stopping import ESCAPE, PROBE, START, Stopping
@@ -31,17 +33,18 @@ class Task(NamedTuple):
     objective: Objective
     method: TrustRegion
     stopping: Stopping
+    box: Box | None = None
 
 
 def blank_state(task: Task, x: PyTree) -> State:
     """A state whose first pass evaluates x."""
-    objective, method, _ = task
+    objective, method, _, box = task
     vector = layout.to_vector(x)
     zero, count = jnp.zeros((), vectors.dtype(vector)), jnp.zeros((), jnp.int32)
     value = jnp.full((), jnp.inf, objective.value_dtype(x))
     grad = layout.gradient_from_vector(vectors.zeros_like(vector), x)
     point = Point(x, value, grad, _zeros(objective.output()[1]))
-    at, model = as_iterate(objective, point, zero), method.model.init(vector)
+    at, model = as_iterate(objective, point, zero, box), method.model.init(vector)
     return State(
         *point,
         grad_norm=zero,
@@ -59,8 +62,7 @@ def blank_state(task: Task, x: PyTree) -> State:
 def restart(state: State) -> State:
     """Forget the values seen so far, and keep the curvature: the objective may have changed."""
     check = stopping.start(layout.to_vector(state.x))._replace(extent=state.check.extent)
-    running = jnp.full_like(state.status, Status.RUNNING)
-    return state._replace(check=check, status=running, best=current_point(state))
+    return state._replace(check=check, status=jnp.full_like(state.status, Status.RUNNING))
 
 
 def iterate(
@@ -94,14 +96,13 @@ def goes_on(state: State, last_step: Array) -> Array:
 
 def advance(task: Task, state: State) -> tuple[State, Trial]:
     """One pass: propose a point, evaluate it, judge it, update the parts, test for the end."""
-    objective, method, test = task
+    objective, method, test, box = task
     eps = stopping.precisions(objective, state.x)
-    old = as_iterate(objective, current_point(state), state.grad_norm)
+    old = as_iterate(objective, current_point(state), state.grad_norm, box)
 
     step = _propose(task, state, old, eps)
     point, evaluated = _evaluate(task, state, old, step)
-    grad_norm = vectors.norm(layout.gradient_to_vector(point.g))
-    trial = _measure(task, state, old, as_iterate(objective, point, grad_norm), step)
+    trial = _measure(task, state, old, point, step)
 
     verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
     counted = evaluated & ~(trial.first | trial.probe)
@@ -125,7 +126,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         nhev=state.nhev + _hessian_products(method, step, trial),
     )
     state = _move(state, point, trial, objective.eps)
-    here = as_iterate(objective, current_point(state), state.grad_norm)
+    here = as_iterate(objective, current_point(state), state.grad_norm, box)
     state = _update_parts(
         task, state, here, trial, verdict._replace(concluded=verdict.concluded & counted)
     )
@@ -142,25 +143,36 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
 
     def solve(wanted: Array | bool) -> Step:
         radius = jnp.where(wanted & (phase != START) & (phase != PROBE), state.radius, 0)
-        return method.subproblem.solve(method.model.quadratic(state.model, at), radius, escape)
+        model = functools.partial(method.model.quadratic, state.model)
+
+        def minimise(quadratic: Quadratic) -> Step:
+            return method.subproblem.solve(quadratic, radius, escape)
+
+        if task.box is None:
+            return minimise(model(at))
+        return solve_within(task.box, at, model, minimise, escape)
 
     def counting(step: Step) -> Step:
         return step._replace(products=jnp.asarray(step.products, jnp.int32))
 
     def by_method() -> Step:
         step = counting(method.acceptance.propose(state.acceptance, solve))
-        return select(phase == START, vectors.zeros_like(step)._replace(vector=step.vector), step)
+        return select(phase == START, vectors.zeros_like(step), step)
 
     if not task.stopping.probes:
         return by_method()
     return lax.cond(
-        phase == PROBE, lambda: counting(stopping.probe_step(state, at, eps)), by_method
+        phase == PROBE, lambda: counting(stopping.probe_step(state, at, eps, task.box)), by_method
     )
 
 
 def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
-    x = layout.from_vector(jax.tree.map(lax.add, at.x, step.vector), state.x)
-    x = select(state.check.phase == START, state.best.x, x)
+    moved = jax.tree.map(lax.add, at.x, step.vector)
+    if task.box is not None:  # A step that is not finite would pass through the clip.
+        moved = task.box.clip(jax.tree.map(lambda m, x: jnp.where(m == m, m, x), moved, at.x))
+    x = layout.from_vector(moved, state.x)
+    if task.stopping.stop is None:
+        x = select((state.check.phase == START) & state.check.went_back, state.best.x, x)
     if not is_exact(task.method):
         return task.objective.evaluate(x), jnp.ones((), bool)
     needed = (state.check.phase != ESCAPE) | (step.length != 0)
@@ -169,11 +181,16 @@ def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point,
     return Point(x, *found), needed
 
 
-def _measure(task: Task, state: State, old: Iterate, new: Iterate, step: Step) -> Trial:
+def _measure(task: Task, state: State, old: Iterate, point: Point, step: Step) -> Trial:
     phase = state.check.phase
     # A way out of a stationary point must lead down from it, whatever the reference allows.
     level = jnp.where(phase == ESCAPE, old.value, state.reference.level)
-    trial = trials.measure(old, new, step, level, first=phase == START)
+    new, first = as_iterate(task.objective, point, box=task.box), phase == START
+    before, after = layout.gradient_to_vector(state.grad), layout.gradient_to_vector(point.g)
+    y = vectors.minus(after, select(first, after, before))
+    if task.box is not None:  # On a bound, the gradient may well be infinite.
+        y = vectors.masked(jax.tree.map(lambda y: jnp.where(jnp.isinf(y), 0, y), y), old.free)
+    trial = trials.measure(old, new, y, step, level, first)
     if task.stopping.probes:
         trial = trial._replace(probe=phase == PROBE)
     if task.method.padded_ratio:
@@ -189,19 +206,28 @@ def _hessian_products(method: TrustRegion, step: Step, trial: Trial) -> Array | 
 
 def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
     """Take the trial point if it was accepted, and keep the records of the run."""
-    x, value, grad, aux = select(trial.accepted, point, current_point(state))
-    lowest = trial.first | (trial.finite & (point.f < state.best.f))
+    current = current_point(state)
+    # The best point is copied only when it will not be the iterate. That takes a loop that runs at
+    # most once, as `cond` would copy it every time.
+    lower = trial.first | (trial.finite & (point.f < state.best.f))
+    leaving = trial.accepted & (state.value == state.best.f) & (point.f > state.value)
+    pending, best = lax.while_loop(
+        lambda carry: carry[0],
+        lambda _: (False, select(lower, point, current)),
+        (jnp.where(lower, ~trial.accepted, leaving), state.best),
+    )
+    # `pending` is False. Waiting for it lets XLA overwrite x and its gradient in place.
+    x, value, grad, aux = select(trial.accepted | pending, point, current)
     records = progress.update(state.progress, trial, state.best.f, state.steps, eps)
+    fresh = trial.first & ~state.check.went_back
     return state._replace(
         x=x,
         value=value,
         grad=grad,
         aux=aux,
         grad_norm=jnp.where(trial.accepted, trial.new.grad_norm, state.grad_norm),
-        best=select(lowest, point, state.best),
-        progress=select(
-            trial.first & ~state.check.went_back, progress.start(trial.new, state.steps), records
-        ),
+        best=best._replace(f=jnp.where(lower, point.f, state.best.f)),
+        progress=select(fresh, progress.start(trial.new, state.steps), records),
     )
 
 

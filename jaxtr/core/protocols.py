@@ -75,7 +75,7 @@ class Trial(NamedTuple):
     reference: Array
     ratio: Array  # (reference − new.value) / predicted; −inf unless `finite`.
     finite: Array
-    first: Array  # The evaluation of a start: `old` means nothing, and y = 0.
+    first: Array  # The evaluation of a start: `old` means nothing, and s = y = 0.
     probe: Array  # A point chosen by the stop test, not by the method.
     successful: Array  # The trust-region step passed the ratio test.
     accepted: Array  # `new` becomes the iterate.
@@ -136,7 +136,12 @@ _OPERATIONS = {
 
 
 class Model(Protocol):
-    """Keeps the curvature B. One that holds the true Hessian also sets `exact = True`."""
+    """Keeps the curvature B.
+
+    One that holds the true Hessian sets `exact = True` and has `products(step, trial)`, the
+    Hessian-vector products that a pass took. One whose steps leave the variables outside
+    `Iterate.free` unmoved sets `supports_bounds = True`.
+    """
 
     def init(self, x: Vector) -> Any:
         """The state before any evaluation."""

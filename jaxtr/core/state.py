@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxtr.core import layout
+from jaxtr.core import layout, vectors
+from jaxtr.core.box import Box
 from jaxtr.core.layout import PyTree
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate
@@ -18,7 +19,7 @@ class State(NamedTuple):
         value: The objective at x.
         grad: The gradient at x.
         aux: The objective's auxiliary output at x.
-        grad_norm: The Euclidean norm of the gradient.
+        grad_norm: The Euclidean norm of the gradient; with bounds, of the projected gradient.
         radius: The radius of the next trial.
         status: A `Status` code.
         steps: Trial steps so far.
@@ -27,7 +28,7 @@ class State(NamedTuple):
         njev: Evaluations of the gradient.
         nhev: Hessian-vector products; a dense Hessian counts one for each variable.
         model, reference, radius_rule, acceptance: The state of each part.
-        best: The lowest point seen. A nonmonotone method may have left it.
+        best: The lowest value seen, and its point unless that is x itself.
         progress, check, checksum: The solver's own records.
     """
 
@@ -57,6 +58,11 @@ def current_point(state: State) -> Point:
     return Point(state.x, state.value, state.grad, state.aux)
 
 
-def as_iterate(objective: Objective, point: Point, grad_norm: Array) -> Iterate:
+def as_iterate(
+    objective: Objective, point: Point, grad_norm: Array | None = None, box: Box | None = None
+) -> Iterate:
     x, grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
-    return Iterate(x, point.f, grad, grad_norm, point.x, objective)
+    free = None if box is None else box.free(x, grad)
+    grad = vectors.masked(grad, free)
+    grad_norm = vectors.norm(grad) if grad_norm is None else grad_norm
+    return Iterate(x, point.f, grad, grad_norm, point.x, objective, free)

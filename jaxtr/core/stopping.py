@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import layout, probe, progress, vectors
+from jaxtr.core.box import Box
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Step, Trial, part, static
 from jaxtr.core.state import State
@@ -68,9 +69,11 @@ def precisions(objective: Objective, x: layout.PyTree) -> tuple[float, ...]:
     )
 
 
-def probe_step(state: State, at: Iterate, eps: tuple[float, ...]) -> Step:
+def probe_step(state: State, at: Iterate, eps: tuple[float, ...], box: Box | None) -> Step:
     sizes = _sizes(at.x, state.check.extent, eps)
     shift = probe.shift(state.check.ladder, at, sizes, eps, seed=state.nfev)
+    if box is not None:
+        shift = vectors.masked(box.turn_inwards(at.x, shift), at.free)
     zero = jnp.zeros_like(at.grad_norm)
     return Step(shift, zero, zero, zero)
 
@@ -127,7 +130,7 @@ def decide(
         stationary, gave_up = event.passed & ~adrift, (stuck & event.failed) | adrift | faded
         cause = jnp.where(adrift, Status.UNBOUNDED, jnp.where(faded, Status.STALLED, cause))
     else:
-        stationary, gave_up = _user_test(stopping, state), stuck
+        stationary, gave_up = _user_test(stopping, state, event.here), stuck
 
     converged = stationary
     if exact and stopping.stop is None:
@@ -153,7 +156,7 @@ def decide(
     return state._replace(status=status.astype(jnp.int32), check=check._replace(phase=phase))
 
 
-def _user_test(stopping: Stopping, state: State) -> Array:
+def _user_test(stopping: Stopping, state: State, here: Iterate) -> Array:
     if stopping.stop is not None:
         verdict = jnp.asarray(stopping.stop(state._replace(x=layout.thaw(state.x))))
         if verdict.shape != () or verdict.dtype != bool:
@@ -164,8 +167,8 @@ def _user_test(stopping: Stopping, state: State) -> Array:
         return verdict
 
     def largest() -> Array:
-        leaves = [jnp.abs(leaf) for leaf in layout.variables(state.grad)]
-        return vectors.max_abs(layout.to_vector(leaves))
+        moduli = layout.to_vector([jnp.abs(leaf) for leaf in layout.variables(state.grad)])
+        return vectors.max_abs(vectors.masked(moduli, here.free))
 
     # max|g| ≥ ‖g‖/√n, which spares most steps a pass over the gradient.
     bound = state.grad_norm / (2 * vectors.size(state.grad) ** 0.5)

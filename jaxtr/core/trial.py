@@ -6,12 +6,14 @@ from jax import Array
 from jaxtr.core import vectors
 from jaxtr.core.progress import Progress, rounding_of
 from jaxtr.core.protocols import Iterate, Step, Trial
+from jaxtr.core.vectors import Vector
 
 
-def measure(old: Iterate, new: Iterate, step: Step, reference: Array, first: Array) -> Trial:
+def measure(
+    old: Iterate, new: Iterate, y: Vector, step: Step, reference: Array, first: Array
+) -> Trial:
     """The trial as the values alone describe it, before any ratio or verdict."""
     s = vectors.minus(new.x, old.x)
-    y = vectors.minus(new.grad, vectors.select(first, new.grad, old.grad))
     no = jnp.zeros((), bool)
     return Trial(
         old=old,

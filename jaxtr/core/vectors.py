@@ -97,6 +97,11 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def masked(v: Vector, keep: Vector | None) -> Vector:
+    """v with zeros where `keep` is zero, even in place of inf or NaN."""
+    return v if keep is None else jax.tree.map(lambda v, keep: jnp.where(keep > 0, v, 0), v, keep)
+
+
 def quotient(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:
     """top / bottom, or `otherwise` where bottom is zero."""
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))

@@ -37,6 +37,7 @@ class HandoverModel:
 
     after: int = static(1000)
     exact: ClassVar[bool] = True
+    supports_bounds: ClassVar[bool] = True
 
     def init(self, x: Vector) -> HandoverState:
         one = jnp.ones((), vectors.dtype(x))

@@ -111,6 +111,7 @@ class DenseHessian:
     rescale: bool = static(True)
     max_size: int = static(5000)
     exact: ClassVar[bool] = True
+    supports_bounds: ClassVar[bool] = True
 
     def validate(self) -> None:
         check_count(self, 1, "max_size")

@@ -26,7 +26,7 @@ class Diagonal(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """A step and its change of gradient, both multiplied by `factor` so that sᵀy = 1."""
+    """A step and its change of gradient, with the factor on both that makes sᵀy = 1."""
 
     s: Vector
     y: Vector
@@ -43,13 +43,14 @@ def pair_of(trial: Trial) -> Pair:
     factor = lax.rsqrt(jnp.where(convex, trial.curvature, 1))
     # A trial that overshot by far describes a place to which the run will not go.
     near = trial.accepted | trial.probe | (trial.curvature < -10 * trial.slope)
-    s, y = vectors.scale(factor, trial.s), vectors.scale(factor, trial.y)
-    return Pair(s, y, factor, convex & near)
+    return Pair(trial.s, trial.y, factor, convex & near)
 
 
-def update(state: Diagonal, pair: Pair) -> Diagonal:
+def update(state: Diagonal, pair: Pair) -> tuple[Diagonal, Array]:
+    """The new estimate D, and sᵀy / yᵀDy: the multiple of it that best fits the pair."""
+
     def scalar_fit() -> Array:
-        fit = vectors.norm(pair.y) ** -2
+        fit = (pair.factor * vectors.norm(pair.y)) ** -2
         return jnp.where((fit > 0) & jnp.isfinite(fit), fit, 1)
 
     first = state.pairs == 0
@@ -57,6 +58,7 @@ def update(state: Diagonal, pair: Pair) -> Diagonal:
     share = _SHARE / vectors.size(pair.s)
 
     def compliance(old: Array, weight: Array, s: Array, y: Array) -> Array:
+        s, y = pair.factor * s, pair.factor * y
         old, past = jnp.where(first, uniform, old), jnp.where(first, 0, _DECAY * weight)
         new = (old * past + jnp.abs(s)) / (past + jnp.abs(y))
         # Only a variable with more than its share of yᵀDy is slowed. Otherwise one that moves
@@ -65,12 +67,15 @@ def update(state: Diagonal, pair: Pair) -> Diagonal:
         new = jnp.clip(new, least, old * _MOST_GROWTH)
         return jnp.where(pair.useful & (new > 0) & (new < jnp.inf), new, old)
 
-    def weight(past: Array, y: Array) -> Array:
-        past = jnp.where(first, 0, past)
-        return jnp.where(pair.useful & (y != 0), _DECAY * past + jnp.abs(y), past)
+    estimate = jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y)
+    square = vectors.dot(pair.y, vectors.times(estimate, pair.y))
 
-    return Diagonal(
-        jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y),
-        jax.tree.map(weight, state.weight, pair.y),
-        state.pairs + pair.useful,
-    )
+    def weight(past: Array, y: Array) -> Array:
+        # Waiting for `square` also lets XLA overwrite the weights in place.
+        counts = pair.useful & (square < jnp.inf) & (y != 0)
+        past = jnp.where(first, 0, past)
+        return jnp.where(counts, _DECAY * past + pair.factor * jnp.abs(y), past)
+
+    weights = jax.tree.map(weight, state.weight, pair.y)
+    fit = vectors.quotient(1, pair.factor * square * pair.factor)
+    return Diagonal(estimate, weights, state.pairs + pair.useful), fit

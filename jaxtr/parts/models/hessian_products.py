@@ -36,6 +36,7 @@ class HessianProducts:
 
     preconditioner: Callable[..., Any] | None = static(None)
     exact: ClassVar[bool] = True
+    supports_bounds: ClassVar[bool] = True
 
     def validate(self) -> None:
         if self.preconditioner is not None and not callable(self.preconditioner):
@@ -48,7 +49,7 @@ class HessianProducts:
         return ProductState(jnp.ones((), vectors.dtype(x)), diagonal.start(x))
 
     def update(self, state: ProductState, trial: Trial) -> ProductState:
-        scales = diagonal.update(state.diagonal, diagonal.pair_of(trial))
+        scales, _ = diagonal.update(state.diagonal, diagonal.pair_of(trial))
         return ProductState(next_forcing(state.forcing, trial), scales)
 
     def products(self, step: Step, trial: Trial) -> Array | int:
@@ -59,7 +60,12 @@ class HessianProducts:
             metric: dict[str, Any] = {"units": balanced(state.diagonal.compliance, 0.5)}
         else:
             metric = {"precondition": functools.partial(self._precondition, at)}
-        return Quadratic(at, operator=at.hessian_operator, forcing=state.forcing, **metric)
+
+        def operator() -> Callable[[Vector], Vector]:
+            product = at.hessian_operator()
+            return lambda v: vectors.masked(product(v), at.free)
+
+        return Quadratic(at, operator=operator, forcing=state.forcing, **metric)
 
     def _precondition(self, at: Iterate, v: Vector) -> Vector:
         assert self.preconditioner is not None and at.objective is not None
@@ -69,4 +75,5 @@ class HessianProducts:
         result = layout.to_vector(layout.freeze(self.preconditioner(x, tree, *args)))
         if [leaf.shape for leaf in result] != [leaf.shape for leaf in v]:
             raise ValueError("preconditioner must return a pytree with the shapes of x.")
-        return tuple(lax.stop_gradient(leaf).astype(vectors.dtype(v)) for leaf in result)
+        result = tuple(lax.stop_gradient(leaf).astype(vectors.dtype(v)) for leaf in result)
+        return vectors.masked(result, at.free)

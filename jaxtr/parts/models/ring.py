@@ -12,12 +12,13 @@ def allocate(rows: int, like: Vector) -> Vector:
     return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (rows,)), like)
 
 
-def write(buffer: Vector, slot: Array, v: Vector, wanted: Array) -> Vector:
-    """Put v in a row if it is wanted. Choosing between whole buffers would copy them."""
+def write(buffer: Vector, slot: Array, v: Vector, wanted: Array | None = None) -> Vector:
+    """Put v in a row, if it is wanted. Choosing between whole buffers would copy them."""
 
-    def leafwise(rows: Array, leaf: Array) -> Array:
-        kept = lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
-        row = jnp.where(wanted, leaf, kept)
+    def leafwise(rows: Array, row: Array) -> Array:
+        if wanted is not None:
+            kept = lax.dynamic_index_in_dim(rows, slot, 0, False, allow_negative_indices=False)
+            row = jnp.where(wanted, row, kept)
         return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
 
     return jax.tree.map(leafwise, buffer, v)
@@ -37,6 +38,11 @@ def project(buffer: Vector, v: Vector) -> Array:
 
 def combine(weights: Array, buffer: Vector) -> Vector:
     """The weighted sum of the rows."""
-    return jax.tree.map(
-        lambda rows: jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST), buffer
-    )
+
+    def leafwise(rows: Array) -> Array:
+        if len(rows) <= 32 and rows[0].size >= 1000:
+            # Written out, it fuses with whatever uses it and saves a pass.
+            return vectors.add_up(weights[i] * rows[i] for i in range(len(rows)))
+        return jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST)
+
+    return jax.tree.map(leafwise, buffer)

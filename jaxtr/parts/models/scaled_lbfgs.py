@@ -1,6 +1,6 @@
 """Limited-memory BFGS in inverse form: the model of `lbfgs`."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ class ScaledLBFGS:
     """
 
     memory: int = static(10)
+    supports_bounds: ClassVar[bool] = True
 
     def validate(self) -> None:
         check_count(self, 1, "memory")
@@ -46,27 +47,33 @@ class ScaledLBFGS:
 
     def update(self, state: InversePairs, trial: Trial) -> InversePairs:
         s, y, weight, wanted = pair = diagonal.pair_of(trial)
-        scales = diagonal.update(state.diagonal, pair)
-        gamma = quotient(1, vectors.dot(y, vectors.times(scales.compliance, y)))
+        scales, gamma = diagonal.update(state.diagonal, pair)
         gamma = jnp.where(wanted & (gamma > 0), gamma, _gamma_without_pair(state.gamma, trial))
 
         slot = lax.rem(state.diagonal.pairs, jnp.int32(self.memory))
-        steps = ring.write(state.s, slot, s, wanted)
-        newest = wanted & (jnp.arange(self.memory) == slot)
-        before = jnp.where(newest, weight * trial.slope, state.along)
-        after = ring.project(steps, trial.new.grad)
+        # A useless pair still clears the oldest slot: keeping that row would cost a pass over it.
+        s, y = jax.tree.map(lambda leaf: jnp.where(wanted, weight * leaf, 0), (s, y))
+        steps = ring.write(state.s, slot, s)
+        newest = jnp.arange(self.memory) == slot
+        before = jnp.where(newest, jnp.where(wanted, weight * trial.slope, 0), state.along)
+        # With bounds, g changes with the set of held variables, and Sᵀg cannot be carried along.
+        bounded = trial.new.free is not None
+        before = jnp.zeros_like(before) if bounded else before
+        after = ring.project(steps, trial.y if bounded else trial.new.grad)
         kept = jnp.where(newest[:, None] | newest[None, :], 0, state.inverse)
-        column = newest - weight * matmul(kept, after - before)
+        column = jnp.where(wanted, newest - weight * matmul(kept, after - before), 0)
         inverse = jnp.where(newest[None, :], column[:, None], kept)
         along = jnp.where(trial.accepted, after, before)
 
         # Rounding or overflow has spoilt the pairs if they gave no step downhill. Start afresh.
         spoilt = ~(
-            trial.first | trial.probe | (jnp.isfinite(trial.length) & (trial.predicted >= 0))
+            trial.first
+            | trial.probe
+            | (jnp.isfinite(trial.length) & (bounded | (trial.predicted >= 0)))
         )
         return InversePairs(
             s=steps,
-            y=ring.write(state.y, slot, y, wanted),
+            y=ring.write(state.y, slot, y),
             inverse=jnp.where(spoilt, 0, inverse),
             along=jnp.where(spoilt | ~jnp.isfinite(along), 0, along),
             gamma=lax.cond(spoilt | (gamma == 0), lambda: _first_gamma(trial), lambda: gamma),
@@ -78,11 +85,12 @@ class ScaledLBFGS:
             return state.gamma * jnp.where(state.diagonal.pairs > 0, compliance, 1) * v
 
         def newton() -> Vector:
-            alpha = matmul(state.inverse, state.along)
+            along = state.along if at.free is None else ring.project(state.s, at.grad)
+            alpha = matmul(state.inverse, along)
             r = vectors.minus(ring.combine(alpha, state.y), at.grad)
-            r = jax.tree.map(initial, state.diagonal.compliance, r)
+            r = vectors.masked(jax.tree.map(initial, state.diagonal.compliance, r), at.free)
             beta = matmul(alpha + ring.project(state.y, r), state.inverse)
-            return vectors.minus(r, ring.combine(beta, state.s))
+            return vectors.masked(vectors.minus(r, ring.combine(beta, state.s)), at.free)
 
         return Quadratic(at, newton=newton)
 

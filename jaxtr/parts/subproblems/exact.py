@@ -48,7 +48,12 @@ class Exact:
     def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
         matrix, grad = quadratic.require("matrix", self)(), vectors.flatten(quadratic.at.grad)
         units = jnp.ones_like(grad) if quadratic.units is None else vectors.flatten(quadratic.units)
+        if quadratic.at.free is not None:
+            units *= vectors.flatten(quadratic.at.free)
         matrix, grad = units[:, None] * matrix * units[None, :], units * grad
+        if quadratic.at.free is not None:  # A held variable must not make the matrix singular.
+            held = jnp.where(units == 0, vectors.max_abs(matrix), 0)
+            matrix += held[:, None] * jnp.eye(held.size, dtype=held.dtype)
 
         # On the unit ball, and with B and g of norm 1 at most, little can overflow.
         pull = vectors.scale(quotient(1, radius), grad)

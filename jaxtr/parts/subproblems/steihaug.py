@@ -99,7 +99,7 @@ def _preconditioner(quadratic: Quadratic) -> Callable[[Vector], Vector]:
 
 
 def _random_gradient(quadratic: Quadratic) -> Vector:
-    noise = vectors.noise(quadratic.at.x, seed=0)
+    noise = vectors.masked(vectors.noise(quadratic.at.x, seed=0), quadratic.at.free)
     return noise if quadratic.units is None else vectors.over(noise, quadratic.units)
 
 

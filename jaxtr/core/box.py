@@ -1,0 +1,110 @@
+"""Bounds on the variables.
+
+A variable is held where it lies on a bound and the gradient presses it against that bound. The
+subproblem is solved for the others, and each trial point is projected onto the box.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import vectors
+from jaxtr.core.protocols import Iterate, Quadratic, Step
+from jaxtr.core.vectors import Vector
+
+_RESOLVES = 4
+
+
+class Box(NamedTuple):
+    lower: Vector  # Leaves broadcast against those of x.
+    upper: Vector
+
+    def clip(self, x: Vector) -> Vector:
+        return jax.tree.map(jnp.clip, x, *self)
+
+    def blocks(self, x: Vector, direction: Vector) -> Vector:
+        """For each variable, whether it lies on a bound that it may not pass in this direction."""
+
+        def entries(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            return ((x <= lower) & (d < 0)) | ((x >= upper) & (d > 0)) | (lower == upper)
+
+        return jax.tree.map(entries, x, direction, *self)
+
+    def free(self, x: Vector, grad: Vector) -> Vector:
+        held = self.blocks(x, vectors.scale(-1, grad))
+        return jax.tree.map(lambda held, x: (~held).astype(x.dtype), held, x)
+
+    def turn_inwards(self, x: Vector, shift: Vector) -> Vector:
+        """The shift, with each entry reversed that would leave the box."""
+
+        def entries(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where((x + d < lower) | (x + d > upper), -d, d)
+
+        return jax.tree.map(entries, x, shift, *self)
+
+
+def solve_within(
+    box: Box,
+    at: Iterate,
+    model: Callable[[Iterate], Quadratic],
+    solve: Callable[[Quadratic], Step],
+    escape: Array | bool,
+) -> Step:
+    """A step that still does well once it has been projected onto the box."""
+    quadratic = model(at)
+    if quadratic.operator is None or quadratic.forcing is not None:
+        return _facing_inwards(box, at, solve(quadratic), escape)
+
+    # With a dense model, solves and products are cheap beside an evaluation. A step that counts on
+    # moving a variable through its bound is wrong for the others too, so hold it and solve again.
+    def attempt(carry: tuple[Step, Vector, Array, Array]) -> tuple[Step, Vector, Array, Array]:
+        _, free, _, count = carry
+        grad = vectors.masked(at.grad, free)
+        reduced = at._replace(grad=grad, grad_norm=vectors.norm(grad), free=free)
+        step = _facing_inwards(box, at, solve(model(reduced)), escape)
+        blocked = box.blocks(at.x, step.vector)
+        fewer = jax.tree.map(lambda free, blocked: jnp.where(blocked, 0, free), free, blocked)
+        again = vectors.any_of(jax.tree.map(jnp.not_equal, free, fewer)) & (count < _RESOLVES)
+        return step._replace(products=count), fewer, again, count + 1
+
+    zero, count = jnp.zeros_like(at.grad_norm), jnp.zeros((), jnp.int32)
+    nothing = Step(vectors.zeros_like(at.x), zero, zero, zero, count)
+    step, *_ = lax.while_loop(lambda carry: carry[2], attempt, (nothing, at.free, True, count))
+    return _projected_or_cut(box, at, quadratic.operator(), step._replace(products=0))
+
+
+def _facing_inwards(box: Box, at: Iterate, step: Step, escape: Array | bool) -> Step:
+    """Negative curvature leads down both ways, so an escape takes the one with more room."""
+    if escape is False:
+        return step
+    forwards, backwards = (
+        vectors.norm(vectors.minus(box.clip(vectors.axpy(sign, step.vector, at.x)), at.x))
+        for sign in (1, -1)
+    )
+    sign = jnp.where(escape & (backwards > 2 * forwards), -1, 1).astype(step.slope.dtype)
+    return step._replace(vector=vectors.scale(sign, step.vector), slope=sign * step.slope)
+
+
+def _projected_or_cut(
+    box: Box, at: Iterate, matvec: Callable[[Vector], Vector], step: Step
+) -> Step:
+    """The step projected onto the box, or cut at the first bound, whichever the model prefers."""
+
+    def room(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+        fractions = vectors.quotient(jnp.where(d > 0, upper, lower) - x, d, jnp.inf)
+        return jnp.min(jnp.where(fractions > 0, fractions, jnp.inf), initial=jnp.inf)
+
+    def candidate(fraction: Array | float) -> Step:
+        vector = vectors.scale(fraction, step.vector)
+        s = vectors.minus(box.clip(jax.tree.map(lax.add, at.x, vector)), at.x)
+        slope = vectors.dot(at.grad, s)
+        return Step(vector, fraction * step.length, slope, -slope - vectors.dot(s, matvec(s)) / 2)
+
+    first = jnp.min(jnp.stack(jax.tree.leaves(jax.tree.map(room, at.x, step.vector, *box))))
+    # A little beyond the bound, so that the projection lands on it exactly.
+    beyond = 1 + 8 * jnp.finfo(first.dtype).eps
+    projected, cut = candidate(1.0), candidate(jnp.minimum(beyond * first, 1))
+    return vectors.select(projected.predicted >= cut.predicted, projected, cut)
