@@ -15,6 +15,7 @@ from jaxtr.core.vectors import Scalar, Vector
 from jaxtr.parts import backtracking
 from jaxtr.parts.backtracking import LineState
 from jaxtr.parts.models import ring
+from jaxtr.parts.ordering import check_order
 
 
 class FilterState(NamedTuple):
@@ -43,6 +44,7 @@ class Filter:
     def validate(self) -> None:
         check_count(self, 1, "capacity")
         check_range(self, "[0, 1)", "tau1", "tau2")
+        check_order(self, "tau1", "tau2")
 
     def init(self, x: Vector) -> FilterState:
         return FilterState(ring.allocate(self.capacity, x), jnp.zeros(self.capacity, bool))
@@ -157,9 +159,8 @@ class FilterSearch:
             gradients_used=(successful & ~searching) | (by_line & ~repeat),
             repeats=repeat,
         )
-        return Verdict(
-            accepted, concluded, successful & accepted, line.ratio, line.length
-        ), SearchState(
+        verdict = Verdict(accepted, concluded, successful & accepted, line.ratio, line.length)
+        return verdict, SearchState(
             filter=entries,
             ceiling=state.ceiling,
             line=line._replace(fraction=jnp.where(searching, line.fraction / 2, line.fraction)),

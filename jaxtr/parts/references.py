@@ -12,8 +12,9 @@ from jax import Array
 from jaxtr.core.method import advance_reference
 from jaxtr.core.protocols import Reference, Schedule, part, static
 from jaxtr.core.ranges import check_count, check_range
+from jaxtr.core.trial import padding
 from jaxtr.core.vectors import Scalar, quotient
-from jaxtr.parts.schedules import as_schedule, validate_schedule
+from jaxtr.parts.schedules import as_schedule, validate_eta
 
 
 class LevelState(NamedTuple):
@@ -47,6 +48,14 @@ class RelaxedState(NamedTuple):
     level: Array
     base: Any
     omega: Array
+
+
+def _lifted(level: Array, f: Array) -> Array:
+    """A filter or a relaxation can accept an f above the level, and then no short step would pass.
+
+    A shortfall that the padded ratio absorbs is left alone, so the formulas hold as published.
+    """
+    return jnp.where(level < f - padding(f), f, level)
 
 
 @part
@@ -87,7 +96,7 @@ class Convex:
 
     def validate(self) -> None:
         check_count(self, 0, "window")
-        validate_schedule(self.eta)
+        validate_eta(self)
 
     def init(self, f: Array) -> WindowState:
         return Max(self.window).init(f)._replace(schedule=as_schedule(self.eta).init(f.dtype))
@@ -111,7 +120,7 @@ class Extended:
 
     def validate(self) -> None:
         check_count(self, 0, "window")
-        validate_schedule(self.eta)
+        validate_eta(self)
 
     def init(self, f: Array) -> ExtendedState:
         return ExtendedState(f, Convex(self.eta, self.window).init(f), f)
@@ -122,7 +131,8 @@ class Extended:
         convex = Convex(self.eta, self.window).update(state.convex, f, grad_norm)
         highest, eta = jnp.max(convex.recent), convex.schedule.eta
         slack = jnp.abs(quotient(eta * highest, f, eta)) * (highest - f)
-        return ExtendedState(jnp.minimum(f + slack, state.ceiling), convex, state.ceiling)
+        level = _lifted(jnp.minimum(f + slack, state.ceiling), f)
+        return ExtendedState(level, convex, state.ceiling)
 
 
 @part
@@ -135,7 +145,7 @@ class Average:
     eta: Schedule | Scalar
 
     def validate(self) -> None:
-        validate_schedule(self.eta)
+        validate_eta(self)
 
     def init(self, f: Array) -> AverageState:
         return AverageState(f, jnp.ones_like(f), as_schedule(self.eta).init(f.dtype))
@@ -143,7 +153,8 @@ class Average:
     def update(self, state: AverageState, f: Array, grad_norm: Array | None = None) -> AverageState:
         past = state.schedule.eta * state.weight
         schedule = as_schedule(self.eta).update(state.schedule, grad_norm)
-        return AverageState(f + past / (past + 1) * (state.level - f), past + 1, schedule)
+        level = _lifted(f + past / (past + 1) * (state.level - f), f)
+        return AverageState(level, past + 1, schedule)
 
 
 @part
@@ -153,7 +164,7 @@ class Smoothed:
     eta: Schedule | Scalar
 
     def validate(self) -> None:
-        validate_schedule(self.eta)
+        validate_eta(self)
 
     def init(self, f: Array) -> SmoothedState:
         return SmoothedState(f, as_schedule(self.eta).init(f.dtype))
@@ -163,7 +174,7 @@ class Smoothed:
     ) -> SmoothedState:
         schedule = as_schedule(self.eta).update(state.schedule, grad_norm)
         # In this form rounding cannot give D_k < f_k when D_{k−1} ≥ f_k.
-        return SmoothedState(f + schedule.eta * (state.level - f), schedule)
+        return SmoothedState(_lifted(f + schedule.eta * (state.level - f), f), schedule)
 
 
 @part
@@ -178,6 +189,8 @@ class Relaxed:
 
     def validate(self) -> None:
         check_range(self, "[0, 1)", "decay")
+        if isinstance(self.base, type) or not hasattr(self.base, "init"):
+            raise TypeError(f"Relaxed needs a reference as base, such as Max(); got {self.base!r}.")
         getattr(self.base, "validate", lambda: None)()
 
     def init(self, f: Array) -> RelaxedState:

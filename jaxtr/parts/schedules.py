@@ -103,5 +103,14 @@ def as_schedule(eta: Schedule | Scalar) -> Any:
     return eta if hasattr(eta, "init") else Constant(eta)
 
 
-def validate_schedule(eta: Schedule | Scalar) -> None:
-    getattr(as_schedule(eta), "validate", lambda: None)()
+def validate_eta(owner: Any) -> None:
+    """Check a part's field `eta`, which is a number or a schedule."""
+    if not hasattr(owner.eta, "init"):
+        check_range(owner, "[0, 1)", "eta")
+    elif isinstance(owner.eta, type):
+        raise TypeError(
+            f"{type(owner).__name__} needs a number or a schedule as eta, got the class "
+            f"{owner.eta.__name__}. Call it."
+        )
+    else:
+        getattr(owner.eta, "validate", lambda: None)()

@@ -185,7 +185,7 @@ class MemorylessBFGS:
     def update(self, state: Pairs, trial: Trial) -> Pairs:
         s, y, convex = modified_pair(trial)
         curvature = vectors.dot(s, y)
-        wanted = trial.accepted & (curvature > 0) & jnp.isfinite(vectors.dot(y, y))
+        wanted = trial.accepted & ~trial.first & (curvature > 0) & jnp.isfinite(vectors.dot(y, y))
         fresh = wanted & convex
         state = state._replace(
             age=jnp.where(fresh, 0, state.age), base=jnp.where(fresh, curvature, state.base)

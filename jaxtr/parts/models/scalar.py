@@ -35,7 +35,7 @@ class ScalarCurvature:
             gamma = vectors.quotient(jnp.where(bend > 0, bend, jnp.abs(trial.curvature)), square)
         else:
             gamma = vectors.dot(*modified_pair(trial)[:2])
-        wanted = trial.accepted & (square > 0) & jnp.isfinite(gamma)
+        wanted = trial.accepted & ~trial.first & (square > 0) & jnp.isfinite(gamma)
         return ScalarState(jnp.where(wanted, jnp.clip(gamma, 1e-10, 1e10), state.gamma))
 
     def quadratic(self, state: ScalarState, at: Iterate) -> Quadratic:

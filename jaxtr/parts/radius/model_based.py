@@ -13,6 +13,7 @@ from jaxtr.core import vectors
 from jaxtr.core.protocols import Quadratic, Trial, part, static
 from jaxtr.core.ranges import check_range
 from jaxtr.core.vectors import Scalar, Vector
+from jaxtr.parts.ordering import check_order
 
 
 class FactorState(NamedTuple):
@@ -131,6 +132,7 @@ class GradientOverCurvature:
 
     def validate(self) -> None:
         check_range(self, "(0, 1)", "shrink", "poor", "good")
+        check_order(self, "poor", "good")
         check_range(self, "[1, inf)", "grow")
         check_range(self, "(0, inf)", "factor", "max_factor", "cap")
 

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.protocols import Quadratic, Schedule, Trial, part, static
-from jaxtr.core.ranges import check_range
+from jaxtr.core.ranges import check_count, check_range
 from jaxtr.core.vectors import Scalar, select
+from jaxtr.parts.ordering import check_order
 from jaxtr.parts.references import Convex, WindowState
+from jaxtr.parts.schedules import validate_eta
 
 
 @part
@@ -28,6 +30,7 @@ class Bands:
 
     def validate(self) -> None:
         check_range(self, "(0, 1)", "fair", "good", "reject", "shrink")
+        check_order(self, "fair", "good")
         check_range(self, "[1, inf)", "grow")
 
     def choose(self, trial: Trial, rejected: Array, poor: Array, fair: Array, good: Array) -> Array:
@@ -102,7 +105,8 @@ class GradientMemory:
     bands: Bands = Bands()
 
     def validate(self) -> None:
-        Convex(self.eta, self.window).validate()
+        check_count(self, 0, "window")
+        validate_eta(self)
         self.bands.validate()
 
     def init(self, quadratic: Quadratic) -> tuple[Array, WindowState]:
