@@ -15,6 +15,7 @@ Operator = Callable[[Vector], Vector]
 
 _DENSE_UP_TO = 200
 _MAX_PRODUCTS = 20_000
+_PROBES = 24
 
 
 def solve_with_hessian(
@@ -53,7 +54,27 @@ def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
 
 
 def _by_conjugate_gradients(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
-    """The solution for a b of norm 1, and the norm of its residual."""
+    """The solution and its relative residual."""
     tolerance = float(jnp.finfo(vectors.dtype(b)).eps) ** 0.8
-    u, _ = jax.scipy.sparse.linalg.cg(matvec, b, tol=tolerance, maxiter=_MAX_PRODUCTS)
-    return u, vectors.norm(vectors.minus(matvec(u), b))
+    units = _equilibrating_units(matvec, b)
+
+    def scaled(v: Vector) -> Vector:
+        return vectors.times(units, matvec(vectors.times(units, v)))
+
+    b = vectors.times(units, b)
+    size = vectors.norm(b)
+    b = vectors.scale(quotient(1, size), b)
+    u, _ = jax.scipy.sparse.linalg.cg(scaled, b, tol=tolerance, maxiter=_MAX_PRODUCTS)
+    return vectors.scale(size, vectors.times(units, u)), vectors.norm(vectors.minus(scaled(u), b))
+
+
+def _equilibrating_units(matvec: Operator, like: Vector) -> Vector:
+    """Weights u for which the rows of diag(u)·H·diag(u) have about unit length, from random probes."""
+
+    def refine(seed: Array, units: Vector) -> Vector:
+        rows = vectors.times(units, matvec(vectors.times(units, vectors.noise(like, seed))))
+        # Bold at first, then in ever smaller steps that average out the noise.
+        power = -jnp.minimum(0.5, 2 / (seed + 1)).astype(vectors.dtype(like))
+        return jax.tree.map(lambda u, r: u * jnp.where(r == 0, 1, jnp.abs(r)) ** power, units, rows)
+
+    return lax.fori_loop(0, _PROBES, refine, jax.tree.map(jnp.ones_like, like))

@@ -49,7 +49,7 @@ class Observers:
             # Under vmap the loop's body runs on for lanes that have finished.
             live = loop.goes_on(before, last_step)
             if history is not None:
-                history = record(history, before, after, trial)
+                history = record(history, before, after, trial, live)
             if self.callback is not None:
                 after = _consult(self.callback, after, live & (after.nit > before.nit))
             if bar is not None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import layout, progress, single_kernel, stopping, vectors
+from jaxtr.core import lanes, layout, progress, single_kernel, stopping, vectors
 from jaxtr.core import trial as trials
 from jaxtr.core.box import Box, solve_within
 from jaxtr.core.layout import PyTree
@@ -74,15 +74,25 @@ def iterate(
 ) -> tuple[State, Notes]:
     """Make passes until the run ends or has made `last_step` trials; it is then still RUNNING."""
 
+    # Under vmap JAX would copy the notes on each pass, to protect finished lanes, and a history would
+    # cost quadratic time. So `observe` protects the notes, and the body the state.
+    keeps_notes = notes is not None
+
     def body(carry: tuple[State, Notes]) -> tuple[State, Notes]:
         before, notes = carry
         after, trial = advance(task, before)
         if observe is not None:
             notes, after = observe(notes, before, after, trial)
+        if keeps_notes:
+            after = select(lanes.if_batched(goes_on(before, last_step)), after, before)
         return after, notes
 
+    def condition(carry: tuple[State, Notes]) -> Array:
+        live = goes_on(carry[0], last_step)
+        return lanes.any_lane(live) if keeps_notes else live
+
     def run(carry: tuple[State, Notes]) -> tuple[State, Notes]:
-        return lax.while_loop(lambda carry: goes_on(carry[0], last_step), body, carry)
+        return lax.while_loop(condition, body, carry)
 
     return single_kernel.call(run, (state, notes))
 

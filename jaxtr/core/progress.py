@@ -48,13 +48,18 @@ def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: flo
     travelling = (
         moved & (trial.length > eps**0.5 * progress.longest) & (new.value <= best + rounding)
     )
-    # A radius that is far too large takes a while to shrink, and that always ends.
-    shrinking = ~moved & (trial.predicted > rounding) & jnp.isfinite(trial.predicted)
+    # On the way back from a nonmonotone detour, f falls as predicted without any new low.
+    fall = trial.old.value - new.value
+    returning = moved & (fall > rounding) & (jnp.abs(fall - trial.predicted) < trial.predicted / 2)
     # Probes and overflowing steps leave the domain through no fault of the objective.
     outside = ~(trial.finite | trial.probe) & jnp.isfinite(trial.length)
     blocked = jnp.where(outside, 1 + (new.value == -jnp.inf), 0)
+    # A radius that is far too large takes a while to shrink, and that always ends.
+    visible = (trial.predicted > rounding) | (-trial.decrease > rounding)
+    shrinking = ~moved & (outside | (visible & trial.finite))
+    waits = ~(shrinking | returning | trial.probe)
     return Progress(
-        idle=jnp.where(improved | travelling, 0, progress.idle + ~(shrinking | trial.probe)),
+        idle=jnp.where(improved | travelling, 0, progress.idle + waits),
         improved_at=jnp.where(improved, steps, progress.improved_at),
         lowest_grad=jnp.where(lower_grad, new.grad_norm, progress.lowest_grad),
         peak_grad=_raised(progress.peak_grad, new.grad_norm, moved),
@@ -75,9 +80,9 @@ def is_unbounded(value: Array, length: Array) -> Array:
     return (value < -_huge(value)) | (length > _huge(length))
 
 
-def cause_of_stall(progress: Progress, eps: float) -> Array:
+def cause_of_stall(progress: Progress, grad_norm: Array, eps: float) -> Array:
     # A gradient that has fallen this far is most likely held up by rounding.
-    near_stationary = progress.lowest_grad <= eps**0.5 * progress.peak_grad
+    near_stationary = grad_norm <= eps**0.5 * progress.peak_grad
     cause = jnp.where(near_stationary, Status.PRECISION_LIMIT, Status.STALLED)
     cause = jnp.where(progress.blocked == 1, Status.NON_FINITE, cause)
     # Curvatures overflow or vanish long before x does.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtr.core import progress, vectors
 from jaxtr.core.layout import PyTree
@@ -32,12 +32,17 @@ def blank_history(state: State, rows: int) -> History:
     return History(values, sizes, sizes, values, sizes, jnp.zeros(rows, bool))
 
 
-def record(history: History, before: State, after: State, trial: Trial) -> History:
+def record(history: History, before: State, after: State, trial: Trial, live: Array) -> History:
     row = History(
         after.value, after.grad_norm, before.radius, trial.reference, trial.ratio, trial.accepted
     )
-    index = jnp.where(after.steps > before.steps, before.steps, history.value.size)
-    return jax.tree.map(lambda rows, entry: rows.at[index].set(entry, mode="drop"), history, row)
+    wanted = live & (after.steps > before.steps) & (before.steps < history.value.size)
+
+    def write(rows: Array, entry: Array) -> Array:
+        entry = jnp.where(wanted, entry, lax.dynamic_index_in_dim(rows, before.steps))
+        return lax.dynamic_update_slice(rows, entry, (before.steps,))
+
+    return jax.tree.map(write, history, row)
 
 
 @jax.tree_util.register_dataclass

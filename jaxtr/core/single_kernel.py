@@ -10,6 +10,7 @@ attribute is set only where every operation is known to be safe.
 
 import math
 import os
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -30,7 +31,7 @@ _REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
 }
 _PLAIN = set(
     """abs add add_any and asinh atan atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq erf
+    convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf
     exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt
     lt_to max min mul ne neg not one_minus_square or pad pow rem reshape rev rsqrt scan select_n
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
@@ -69,7 +70,7 @@ def _is_worth_asking() -> bool:
         jaxlib.__version__.startswith("0.10.")
         and jax.default_backend() == "cpu"
         and jax.device_count() == 1
-        and "xla_cpu" not in os.environ.get("XLA_FLAGS", "")
+        and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))  # Other libraries.
         and not jax.config.jax_disable_jit
     )
 

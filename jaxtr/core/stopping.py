@@ -111,7 +111,7 @@ def decide(
         state.progress, patience if stopping.probes else max(patience, 60)
     )
     stuck = state.progress.idle >= allowance
-    cause = progress.cause_of_stall(state.progress, max(eps))
+    cause = progress.cause_of_stall(state.progress, state.grad_norm, max(eps))
     phase = jnp.full_like(check.phase, STEP)
 
     if stopping.probes:
@@ -195,13 +195,10 @@ def _looks_finished(state: State, event: Event, sizes: Vector, eps: tuple[float,
 
 def _is_adrift(state: State, here: Iterate) -> Array:
     """Whether f still falls along x as fast as ever, so that only the size of x stopped the run."""
-    gained = state.progress.first_value - state.value
+    gained = state.progress.first_value - state.best.f
     far = state.progress.longest > 1e-3 * vectors.norm(here.x)
-    return (
-        far
-        & (gained > 1e3 * jnp.abs(state.progress.first_value))
-        & (-vectors.dot(here.grad, here.x) > 0.1 * gained)
-    )
+    deep = gained > 1e3 * jnp.abs(state.progress.first_value)
+    return far & deep & (jnp.abs(vectors.dot(here.grad, here.x)) > 0.1 * gained)
 
 
 def _has_faded(state: State, trial: Trial, eps: float) -> Array:

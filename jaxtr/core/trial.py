@@ -62,7 +62,9 @@ def with_scale_free_ratio(trial: Trial, step: Step, progress: Progress, eps: flo
     convex = step.predicted <= -step.slope
     taken = jnp.where(convex, vectors.quotient(trial.slope, step.slope), 1)
     trial = trial._replace(decrease=decrease, predicted=taken * step.predicted)
-    return _with_ratio(trial, trial.reference - trial.old.value + decrease, trial.predicted)
+    # A step taken on the gradients' word may have left f a few ulps above the reference.
+    slack = jnp.maximum(trial.reference - trial.old.value, 0)
+    return _with_ratio(trial, slack + decrease, trial.predicted)
 
 
 def _with_ratio(trial: Trial, gained: Array, promised: Array) -> Trial:
