@@ -33,6 +33,9 @@ def solve_with_hessian(
         u = vectors.scale(jnp.where(sound, size, jnp.nan), u)
         return vectors.select(size == 0, b, u)
 
+    # JAX can transpose the solve only if every leaf of b depends on the tangent.
+    nothing = 0 * vectors.total(b)
+    b = jax.tree.map(lambda leaf: leaf + nothing, b)
     product = objective.hessian_operator(x)
 
     def reduced(v: Vector) -> Vector:

@@ -57,7 +57,7 @@ def minimize(
     Example:
         >>> import jaxtr
         >>> result = jaxtr.minimize(lambda x: ((x - 3.0) ** 2).sum(), [0.0, 1.0])
-        >>> bool(result.success), result.x.round(3).tolist()
+        >>> bool(result.success), [round(entry, 3) for entry in result.x.tolist()]
         (True, [3.0, 3.0])
     """
     x0 = inputs.parameters(x0)

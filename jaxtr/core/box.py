@@ -61,19 +61,23 @@ def solve_within(
     # With a dense model, solves and products are cheap beside an evaluation. A step that counts on
     # moving a variable through its bound is wrong for the others too, so hold it and solve again.
     def attempt(carry: tuple[Step, Vector, Array, Array]) -> tuple[Step, Vector, Array, Array]:
-        _, free, _, count = carry
+        last, free, _, count = carry
         grad = vectors.masked(at.grad, free)
         reduced = at._replace(grad=grad, grad_norm=vectors.norm(grad), free=free)
         step = _facing_inwards(box, at, solve(model(reduced)), escape)
         blocked = box.blocks(at.x, step.vector)
         fewer = jax.tree.map(lambda free, blocked: jnp.where(blocked, 0, free), free, blocked)
         again = vectors.any_of(jax.tree.map(jnp.not_equal, free, fewer)) & (count < _RESOLVES)
-        return step._replace(products=count), fewer, again, count + 1
+        return step._replace(products=last.products + step.products), fewer, again, count + 1
 
     zero, count = jnp.zeros_like(at.grad_norm), jnp.zeros((), jnp.int32)
     nothing = Step(vectors.zeros_like(at.x), zero, zero, zero, count)
     step, *_ = lax.while_loop(lambda carry: carry[2], attempt, (nothing, at.free, True, count))
-    return _projected_or_cut(box, at, quadratic.operator(), step._replace(products=0))
+    # The subproblem's own prediction stands where it can: it may know more than the operator does.
+    moved = jax.tree.map(lax.add, at.x, step.vector)
+    leaves = vectors.any_of(jax.tree.map(jnp.not_equal, box.clip(moved), moved))
+    inside = _projected_or_cut(box, at, quadratic.operator(), step)._replace(products=step.products)
+    return vectors.select(leaves & jnp.logical_not(escape), inside, step)
 
 
 def _facing_inwards(box: Box, at: Iterate, step: Step, escape: Array | bool) -> Step:

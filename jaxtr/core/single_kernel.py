@@ -41,7 +41,7 @@ _PLAIN = set(
 
 def call(fun: Callable[[T], T], carry: T) -> T:
     """`fun(carry)`, as a single kernel where that is safe."""
-    if not _is_worth_asking():
+    if not _is_on_one_cpu():
         return fun(carry)
     function, inputs, _, jaxpr = jaxprs.hoist(fun, carry)
     if not all(map(_is_safe, jaxprs.equations(jaxpr))):
@@ -49,6 +49,8 @@ def call(fun: Callable[[T], T], carry: T) -> T:
 
     @custom_vmap
     def marked(inputs: Any, carry: T) -> T:
+        if not _is_worth_asking():
+            return function(inputs, carry)
         leaves, structure = jax.tree.flatten(jax.jit(function)(inputs, carry))
         # The attribute goes to the operation that made the value: the call.
         return structure.unflatten(
@@ -56,23 +58,28 @@ def call(fun: Callable[[T], T], carry: T) -> T:
         )
 
     @marked.def_vmap
-    def unmarked(size: int, batched: Any, inputs: Any, carry: T) -> tuple[T, Any]:
-        # A batch makes every array larger than was checked.
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        output = jax.vmap(function, axes, axis_size=size)(inputs, carry)
+    def in_turn(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:
+        # One kernel for each lane beats a batch, in which all lanes wait for the slowest.
+        def lane(index: jax.Array) -> T:
+            def pick(is_batched: bool, leaf: Any) -> Any:
+                return jax.lax.dynamic_index_in_dim(leaf, index, 0, False) if is_batched else leaf
+
+            return marked(*jax.tree.map(pick, tuple(batched), operands))
+
+        output = jax.lax.map(lane, jnp.arange(size))
         return output, jax.tree.map(lambda _: True, output)
 
     return marked(inputs, carry)
 
 
+def _is_on_one_cpu() -> bool:
+    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return alone and not jax.config.jax_disable_jit
+
+
 def _is_worth_asking() -> bool:
-    return (
-        jaxlib.__version__.startswith("0.10.")
-        and jax.default_backend() == "cpu"
-        and jax.device_count() == 1
-        and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))  # Other libraries.
-        and not jax.config.jax_disable_jit
-    )
+    other_libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
+    return jaxlib.__version__.startswith("0.10.") and not other_libraries
 
 
 def _is_safe(equation: Any) -> bool:

@@ -46,7 +46,7 @@ class ScaleFree:
     def update(
         self, state: StreakState, radius: Array, trial: Trial, quadratic: Quadratic
     ) -> tuple[Array, StreakState]:
-        length = tried_length(trial, radius)
+        length, limits = tried_length(trial, radius), jnp.finfo(radius.dtype)
         quality = vectors.quotient(trial.decrease, trial.predicted)
         held_back = (length >= 0.75 * radius) & (quality > 0.99)
         gains = jnp.where(held_back, jnp.maximum(state.streak, 0) + 1, 0)
@@ -64,9 +64,8 @@ class ScaleFree:
         swallowed = (
             trial.finite & (trial.slope == 0) & (trial.curvature == 0) & (trial.decrease == 0)
         )
-        rejected = jnp.where(swallowed, jnp.maximum(radius, self.grow * length), rejected)
+        rejected = jnp.where(swallowed, jnp.maximum(radius, length / limits.eps**0.5), rejected)
 
-        limits = jnp.finfo(radius.dtype)
         radius = jnp.clip(jnp.where(trial.successful, accepted, rejected), 0, limits.max / 16)
         return radius, StreakState(jnp.where(trial.successful, gains, losses))
 

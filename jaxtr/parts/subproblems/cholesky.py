@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtr.core.vectors import matmul
 
-# Up to here plain loops beat LAPACK: they let XLA compile a whole solve into one kernel.
-_SMALL = 16
+# Up to here plain arithmetic beats LAPACK: it lets XLA compile a whole solve into one kernel.
+_SMALL = 12
 
 
 def factorise(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -29,18 +30,15 @@ def factorise(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
 
 
 def _by_elimination(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
-    """For A = LDLᵀ, row operations turn [A, I] into [DLᵀ, L⁻¹]."""
-    n = len(matrix)
-    index = jnp.arange(n)
-
-    def eliminate(k: Array, rows: Array) -> Array:
-        row = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        return rows - jnp.where(index > k, row[:n] / pivot, 0)[:, None] * row[None, :]
-
-    identity = jnp.eye(n, dtype=matrix.dtype)
-    rows = lax.fori_loop(0, n - 1, eliminate, jnp.concatenate([matrix, identity], axis=1))
-    pivots, inverse = diagonal(rows[:, :n]), rows[:, n:]
+    """For A = LDLᵀ, row operations leave DLᵀ on and above the diagonal, and L⁻¹ below it."""
+    n, rows, finished = len(matrix), matrix, []
+    for k in range(n - 1):  # Written out, each round works only on the rows that are left.
+        finished.append(row := rows[:1])
+        factors = (row[0, k + 1 :] / row[0, k])[:, None]
+        rows = jnp.where((np.arange(n) == k)[None], -factors, rows[1:] - factors * row)
+    rows = jnp.concatenate([*finished, rows])
+    pivots = diagonal(rows)
+    inverse = jnp.where(np.tri(n, k=-1, dtype=bool), rows, np.eye(n, dtype=matrix.dtype))
     return lambda v: matmul(matmul(inverse, v) / pivots, inverse), jnp.all(pivots > 0)
 
 
