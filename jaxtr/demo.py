@@ -67,10 +67,8 @@ def _run_papers(n: int) -> Iterator[tuple[str, jaxtr.Result]]:
         yield name, jaxtr.minimize(problem.fun, problem.x0, method=method, gtol=1e-6)
 
 
-def _show_digits() -> None:
-    print("1. L2-regularised multinomial logistic regression on scikit-learn's digits", flush=True)
-    images, labels = _digits()
-    result = _fit_digits(images, labels)
+def _show_digits(result: jaxtr.Result, images: np.ndarray, labels: np.ndarray) -> None:
+    print("1. L2-regularised multinomial logistic regression on scikit-learn's digits")
     accuracy = np.mean(np.argmax(_logits(result.x, images), axis=1) == labels)
     print(f"   {result.message} Loss {result.fun:.6f} after {result.nfev} evaluations.")
     print(f"   Training accuracy {accuracy:.1%} on {len(labels):,} images.")
@@ -101,7 +99,9 @@ def _main() -> None:
     if importlib.util.find_spec("sklearn") is None:
         raise SystemExit("The demo takes its data from scikit-learn: pip install scikit-learn")
     jax.config.update("jax_enable_x64", True)
-    _show_digits()
+    print("Three jobs in float64. With compilation they take about a minute.\n", flush=True)
+    digits = _digits()
+    _show_digits(_fit_digits(*digits), *digits)
     _show_clusters(_relax_clusters())
     _show_papers(_VARIABLES)
 

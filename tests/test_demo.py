@@ -7,20 +7,22 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
 
 from jaxtr import demo, problems
 
 
 def test_the_digits_fit_has_scikit_learns_coefficients(capsys):
     images, labels = demo._digits()
-    truth = LogisticRegression(C=1.0, solver="newton-cg", tol=1e-12).fit(images, labels)
+    with threadpool_limits(1):  # Idle BLAS threads spin when other tests hold the cores.
+        truth = LogisticRegression(solver="newton-cg", tol=1e-12).fit(images, labels)
     result = demo._fit_digits(images, labels)
     assert result.success
     assert_allclose(result.x["weights"].T, truth.coef_, rtol=0, atol=1e-4)
     # A shift of all ten biases changes nothing, so compare them about their means.
     assert np.ptp(np.asarray(result.x["bias"]) - truth.intercept_) <= 1e-4
 
-    demo._show_digits()
+    demo._show_digits(result, images, labels)
     assert f"accuracy {truth.score(images, labels):.1%}" in capsys.readouterr().out
 
 
