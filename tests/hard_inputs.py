@@ -95,9 +95,7 @@ SOLVABLE = {
     "on a maximum": Case(each(lambda x: (x**2 - 1) ** 2), 0, 1, curvature=True),
     "singular Hessian": Case(each(lambda x: (x - 2) ** 4), (0, 5), 2, 1e-3),
     "singular Hessian at zero": Case(each(lambda x: x**4), (1, -5), 0, 1e-3),
-    "infinite curvature at the start": Case(
-        each(lambda x: jnp.abs(x) ** 1.5 - 1.5 * x), (0, 3), 1
-    ),
+    "infinite curvature at the start": Case(each(lambda x: jnp.abs(x) ** 1.5 - 1.5 * x), (0, 3), 1),
 }
 
 SOLVABLE_IN_FLOAT32 = {
@@ -136,11 +134,15 @@ HOPELESS = {
     "exponential fall": Case(each(lambda x: -jnp.exp(x)), 1, Status.UNBOUNDED),
     "logarithmic fall": Case(each(lambda x: -jnp.log(x)), 1, Status.UNBOUNDED),
     "inflection": Case(each(lambda x: x**3), 1, Status.UNBOUNDED),
-    "trough that slopes": Case(lambda x: x[0] ** 2 + x[1], 1, Status.UNBOUNDED),
-    "slanted trough": Case(lambda x: (x[0] - x[1]) ** 2 + x[0] + x[1], (1, 3), Status.UNBOUNDED),
-    "asymptote": Case(each(lambda x: jnp.exp(-x)), 1, Status.STALLED),
     "gradient of the wrong sign": Case(each(wrong_sign), 1, Status.STALLED),
     "wrong sign, at f = 0": Case(lambda x: jnp.sum(wrong_sign(x + 1)) - 2, 0, Status.STALLED),
+}
+
+# These end in one of several ways, by method.
+WITHOUT_MINIMISER = {
+    "trough that slopes": Case(lambda x: x[0] ** 2 + x[1], 1, None),
+    "slanted trough": Case(lambda x: (x[0] - x[1]) ** 2 + x[0] + x[1], (1, 3), None),
+    "asymptote": Case(each(lambda x: jnp.exp(-x)), 1, None),
 }
 
 

@@ -50,10 +50,11 @@ def _side(side: PyTree, x0: PyTree, absent: float) -> list[Any]:
     def walk(bound: PyTree, subtree: PyTree) -> None:
         if bound is None or layout.is_array(subtree) or jax.tree_util.all_leaves([bound]):
             return spread(bound, subtree)
-        children, structure = jax.tree.flatten(subtree, is_leaf=lambda node: node is not subtree)
-        for child_bound, child in zip(structure.flatten_up_to(bound), children, strict=True):
-            if layout.variables(child):
-                walk(child_bound, child)
+        jax.tree.map(descend, subtree, bound, is_leaf=lambda node: node is not subtree)
+
+    def descend(child: PyTree, bound: PyTree) -> None:
+        if layout.variables(child):
+            walk(bound, child)
 
     try:
         walk(side, x0)

@@ -34,7 +34,7 @@ class Captures:
         return all(_is_same(seen, _follow(fun, path)) for path, seen in self._seen.items())
 
     def forget_side_effects(self, fun: Callable[..., Any]) -> None:
-        """Stop watching what the function itself assigned while it was traced, such as a counter."""
+        """Stop watching what the function assigned while it was traced, such as a counter."""
         self._seen = {
             path: seen for path, seen in self._seen.items() if _is_same(seen, _follow(fun, path))
         }

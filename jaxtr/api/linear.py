@@ -72,7 +72,7 @@ def _by_conjugate_gradients(matvec: Operator, b: Vector) -> tuple[Vector, Array]
 
 
 def _equilibrating_units(matvec: Operator, like: Vector) -> Vector:
-    """Weights u for which the rows of diag(u)·H·diag(u) have about unit length, from random probes."""
+    """Weights u that give the rows of diag(u)·H·diag(u) about unit length, by random probes."""
 
     def refine(seed: Array, units: Vector) -> Vector:
         rows = vectors.times(units, matvec(vectors.times(units, vectors.noise(like, seed))))

@@ -16,7 +16,9 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.report._progress import StepBar
 
-_BULKY_FIELDS = ("model", "radius_rule", "acceptance", "best", "progress", "check")
+_LEFT_OUT: dict[str, Any] = dict.fromkeys(
+    ("model", "radius_rule", "acceptance", "best", "progress", "check")
+)
 
 
 @part
@@ -66,17 +68,14 @@ class Observers:
 
 
 def _on_host(function: Callable[..., Any], flags: Array, *operands: Any) -> Array:
-    """Call a Python function once for all lanes, and get a flag for each.
+    """Call a Python function once for all lanes, and get a flag for each; None means False.
 
     `io_callback` cannot stand in a loop whose lanes end at different times.
     """
 
     def call(flags: Any, *operands: Any) -> np.ndarray:
         flags, operands = jax.tree.map(np.asarray, (flags, operands))
-        return np.broadcast_to(bool_or_false(function(flags, *operands)), flags.shape)
-
-    def bool_or_false(answer: Any) -> np.ndarray:
-        return np.asarray(False if answer is None else answer, bool)
+        return np.broadcast_to(np.asarray(function(flags, *operands), bool), flags.shape)
 
     shape = jax.ShapeDtypeStruct((), bool)
     return jax.pure_callback(call, shape, flags, *operands, vmap_method="broadcast_all")
@@ -94,6 +93,6 @@ def _consult(callback: Callable[[State], Any], state: State, due: Array) -> Stat
             halt[lane] = np.asarray(answer).dtype == bool and bool(answer)
         return halt
 
-    halt = _on_host(each_lane, due, state._replace(**dict.fromkeys(_BULKY_FIELDS)))
+    halt = _on_host(each_lane, due, state._replace(**_LEFT_OUT))
     stopped = halt & (state.status == Status.RUNNING)
     return state._replace(status=jnp.where(stopped, int(Status.CALLBACK), state.status))

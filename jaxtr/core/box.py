@@ -72,7 +72,9 @@ def solve_within(
 
     zero, count = jnp.zeros_like(at.grad_norm), jnp.zeros((), jnp.int32)
     nothing = Step(vectors.zeros_like(at.x), zero, zero, zero, count)
-    step, *_ = lax.while_loop(lambda carry: carry[2], attempt, (nothing, at.free, True, count))
+    step, *_ = lax.while_loop(
+        lambda carry: carry[2], attempt, (nothing, at.free, count == 0, count)
+    )
     # The subproblem's own prediction stands where it can: it may know more than the operator does.
     moved = jax.tree.map(lax.add, at.x, step.vector)
     leaves = vectors.any_of(jax.tree.map(jnp.not_equal, box.clip(moved), moved))

@@ -27,6 +27,7 @@ def hoist(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[A
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def function(inputs: list[Array], x: Any) -> Any:
-        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))(*jax.tree.leaves(x)))
+        outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))(*jax.tree.leaves(x))
+        return jax.tree.unflatten(structure, outputs)
 
     return function, list(closed.consts), shapes, jaxpr

@@ -46,7 +46,10 @@ def blank_state(task: Task, x: PyTree) -> State:
     point = Point(x, value, grad, _zeros(objective.output()[1]))
     at, model = as_iterate(objective, point, zero, box), method.model.init(vector)
     return State(
-        *point,
+        x=x,
+        value=value,
+        grad=grad,
+        aux=point.aux,
         grad_norm=zero,
         status=count + Status.RUNNING,
         **dict.fromkeys(("steps", "nit", "nfev", "njev", "nhev"), count),
@@ -74,8 +77,8 @@ def iterate(
 ) -> tuple[State, Notes]:
     """Make passes until the run ends or has made `last_step` trials; it is then still RUNNING."""
 
-    # Under vmap JAX would copy the notes on each pass, to protect finished lanes, and a history would
-    # cost quadratic time. So `observe` protects the notes, and the body the state.
+    # Under vmap JAX would copy the notes on each pass to protect finished lanes, and a history
+    # would cost quadratic time. So `observe` protects the notes, and the body the state.
     keeps_notes = notes is not None
 
     def body(carry: tuple[State, Notes]) -> tuple[State, Notes]:
@@ -117,7 +120,8 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
     counted = evaluated & ~(trial.first | trial.probe)
     accepted = trial.first | (counted & verdict.accepted & trial.finite)
-    check, passed, failed = state.check, False, False
+    no = jnp.zeros((), bool)
+    check, passed, failed = state.check, no, no
     if test.probes:
         check, passed, failed, falling = stopping.judge_probe(
             check, trial, eps, method.padded_ratio
@@ -223,7 +227,7 @@ def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
     leaving = trial.accepted & (state.value == state.best.f) & (point.f > state.value)
     pending, best = lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (False, select(lower, point, current)),
+        lambda _: (jnp.zeros((), bool), select(lower, point, current)),
         (jnp.where(lower, ~trial.accepted, leaving), state.best),
     )
     # `pending` is False. Waiting for it lets XLA overwrite x and its gradient in place.

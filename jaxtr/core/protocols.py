@@ -21,7 +21,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True)
 def part(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are pytree leaves unless declared `static`."""
     # JAX 0.10 takes two dataclasses with like fields for one pytree structure, so `jit` could run

@@ -5,7 +5,8 @@ the arithmetic of a small problem. It can compile a whole loop into one function
 0.12 does so unasked for loops like ours; 0.10 does only for the tiniest, or for a call that carries
 the attribute below. It then fails on anything that needs its runtime (scatter, sort, LAPACK,
 callbacks, collectives, and the library routines for large reductions and matrix products), so the
-attribute is set only where every operation is known to be safe.
+attribute is set only where every operation is known to be safe. Under vmap, the lanes of such a
+loop run one after another.
 """
 
 import math
@@ -24,19 +25,23 @@ from jaxtr.core import jaxprs
 
 T = TypeVar("T")
 
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _LIBRARY_REDUCES_FROM = 4096
 _THREADS_PAY_FROM = 2**16
 _REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
     f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum")
 }
-_PLAIN = set(
-    """abs add add_any and asinh atan atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq erf
-    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt
-    lt_to max min mul ne neg not one_minus_square or pad pow rem reshape rev rsqrt scan select_n
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor bitcast_convert_type""".split()
-)
+_PLAIN = {
+    "abs", "add", "add_any", "and", "asinh", "atan", "atan2", "bitcast_convert_type",
+    "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy",
+    "cos", "cosh", "custom_jvp_call", "custom_vmap_call", "div", "dynamic_slice",
+    "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
+    "integer_pow", "iota", "is_finite", "jit", "le", "le_to", "log", "log1p", "logistic", "lt",
+    "lt_to", "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "pow", "rem",
+    "reshape", "rev", "rsqrt", "scan", "select_n", "shift_right_arithmetic", "shift_right_logical",
+    "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient",
+    "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor",
+}  # fmt: skip
 
 
 def call(fun: Callable[[T], T], carry: T) -> T:
@@ -51,11 +56,9 @@ def call(fun: Callable[[T], T], carry: T) -> T:
     def marked(inputs: Any, carry: T) -> T:
         if not _is_worth_asking():
             return function(inputs, carry)
-        leaves, structure = jax.tree.flatten(jax.jit(function)(inputs, carry))
         # The attribute goes to the operation that made the value: the call.
-        return structure.unflatten(
-            set_xla_metadata(leaf, xla_cpu_small_call="true", inlineable="false") for leaf in leaves
-        )
+        output = jax.jit(function)(inputs, carry)
+        return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **_ONE_KERNEL), output)
 
     @marked.def_vmap
     def in_turn(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:
@@ -74,7 +77,7 @@ def call(fun: Callable[[T], T], carry: T) -> T:
 
 def _is_on_one_cpu() -> bool:
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return alone and not jax.config.jax_disable_jit
+    return alone and not jax.config.values["jax_disable_jit"]
 
 
 def _is_worth_asking() -> bool:

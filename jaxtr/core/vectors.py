@@ -114,9 +114,8 @@ def flatten(v: Vector) -> Array:
 def unflatten(flat: Array, like: Vector) -> Vector:
     leaves, structure = jax.tree.flatten(like)
     pieces = lax.split(flat, [leaf.size for leaf in leaves])
-    return structure.unflatten(
-        piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)
-    )
+    shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def positions(like: Array) -> Array:
@@ -147,4 +146,4 @@ def noise(like: Vector, seed: Array | int) -> Vector:
         centred = (scramble(positions(leaf) + offset) >> 8).astype(leaf.dtype) * 2.0**-24 - 0.5
         drawn.append(centred + jnp.copysign(0.5, centred))
         offset += jnp.uint32(leaf.size % 2**32)
-    return structure.unflatten(drawn)
+    return jax.tree.unflatten(structure, drawn)

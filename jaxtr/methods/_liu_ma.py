@@ -5,11 +5,13 @@ from jaxtr.core.method import TrustRegion
 from jaxtr.core.vectors import Scalar
 from jaxtr.methods._published import published
 
+_RADIUS, _RATIO_TEST = parts.TwoBand(), parts.RatioTest(0.25)
+
 
 def _dense_bfgs(
     reference: parts.Reference,
-    radius: parts.RadiusRule = parts.TwoBand(),
-    acceptance: parts.Acceptance = parts.RatioTest(0.25),
+    radius: parts.RadiusRule = _RADIUS,
+    acceptance: parts.Acceptance = _RATIO_TEST,
 ) -> TrustRegion:
     model, subproblem = parts.DenseBFGS(), parts.ScaledNewton()
     return published(model, subproblem, reference, radius, acceptance, reference_on_rejection=True)

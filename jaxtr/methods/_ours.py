@@ -24,14 +24,21 @@ def _scale_free(
     )
 
 
-def newton(*, eta: Scalar = 0.3) -> TrustRegion:
+def newton(*, eta: Scalar = 0.6) -> TrustRegion:
     """The dense exact Hessian and the exact subproblem. It leaves saddle points.
 
     For up to a few hundred variables. `eta` weights the past in the smoothed reference; 0 is
     monotone.
     """
-    subproblem = parts.Exact(tolerance=0.2, defer_below=0.01)
-    return _scale_free(parts.DenseHessian(), subproblem, eta, patience=8)
+    # A rejection costs no Hessian, so this method can afford to be bold.
+    return TrustRegion(
+        parts.DenseHessian(),
+        parts.Exact(tolerance=0.2, defer_below=0.01),
+        parts.Smoothed(eta),
+        parts.ScaleFree(grow=5.0, good=0.25, poor=-1.0, shrink=0.5),
+        parts.RatioTest(max_rise=30.0),
+        patience=8,
+    )
 
 
 def newton_cg(

@@ -13,13 +13,14 @@ def ftrb(*, eta0: Scalar = 0.15, window: int = 10) -> TrustRegion:
 
         Z_k = (1 + ω_k)(f_k + η_k(f_l − f_k)),    Δ_k = min(ϖ_k‖g_k‖ / ‖B_k‖, 100),
 
-    where f_l is the largest of the last `window` + 1 values; see `parts.FilterSearch` for the steps.
+    where f_l is the largest of the last `window` + 1 values; `parts.FilterSearch` has the steps.
 
     Departures from the printed text: it never states the filter's rule, so ours is a
     reconstruction, and all constants but μ, μ1, μ2 and ϖ_0 are our choice. The trust-region step
     gives the first tentative point and Barzilai-Borwein steps −αg the others. The BFGS term is
     divided by dᵀBd, not dᵀd. A second formula for y* covers the case where the printed one has no
-    positive curvature. Comparisons of values are padded against rounding.
+    positive curvature. A tentative point that already meets the stop test must still pass the
+    filter or the decrease test. Comparisons of values are padded against rounding.
 
     References:
         Saeidian and Arzani, on an adaptive nonmonotone trust-region method with a filter. The copy

@@ -42,7 +42,9 @@ def test_boxed_quadratics_match_an_active_set_solver(method, n, seed):
     truth = scipy.optimize.lsq_linear(root, root @ centre, (lower, upper), "bvls", tol=1e-14)
 
     start = 3 * rng.standard_normal(n)
-    result = jaxtr.minimize(quadratic, start, (matrix, centre), method=method, bounds=(lower, upper))
+    result = jaxtr.minimize(
+        quadratic, start, (matrix, centre), method=method, bounds=(lower, upper)
+    )
     x = np.asarray(result.x)
     assert result.success
     np.testing.assert_allclose(x, truth.x, atol=1e-7)

@@ -15,7 +15,7 @@ from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.cholesky import diagonal
 
 # A curvature that passes through zero should not let its variable loose at once.
-_FADE = 0.8
+_FADE = 0.9
 
 
 class InverseState(NamedTuple):

@@ -1,7 +1,7 @@
 """Each variable's own inverse curvature, learnt from steps and their changes of gradient.
 
 The estimate is a ratio of running sums of |s_i| and |y_i|. It follows a change in any variable's
-units, and tends to the truth on a separable quadratic.
+units, and on a separable quadratic comes within a small factor of the truth.
 """
 
 from typing import NamedTuple

@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     high: Array
     u: Array  # The best step so far.
     z: Array  # An estimate of the lowest eigenvector.
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -82,7 +82,7 @@ class Exact:
         identity = jnp.eye(g.size, dtype=g.dtype)
 
         def refine(search: _Search) -> _Search:
-            shift, low, high, _, z, count, _ = search
+            shift, low, high, _, z, rounds, _ = search
             solve, definite = factorise(b + shift * identity)
             u = -solve(g)
             square = jnp.sum(u * u)
@@ -109,7 +109,7 @@ class Exact:
             high = jnp.where(inside, shift, high)
             # An escape first tries a shift of √eps: a B that is definite then has no real negative
             # curvature, and there is no step to take.
-            flat = definite & escape & (count == 0)
+            flat = definite & escape & (rounds == 0)
             interior = inside & (shift <= 2 * floor)
             on_edge = definite & (jnp.abs(length - 1) <= tolerance)
             closed = high - low <= floor + 32 * eps * high
@@ -126,7 +126,7 @@ class Exact:
                 high=high,
                 u=jnp.where(definite, u, search.u),
                 z=z,
-                count=count + 1,
+                rounds=rounds + 1,
                 done=flat | interior | on_edge | (inside & hard) | (definite & closed),
             )
 
@@ -138,7 +138,7 @@ class Exact:
             high=1.01 * (force + spread),
             u=jnp.zeros_like(g),
             z=jnp.asarray(generic / np.linalg.norm(generic), g.dtype),
-            count=jnp.zeros((), jnp.int32),
+            rounds=jnp.zeros((), jnp.int32),
             done=~(wanted & (force + spread > 0)),
         )
-        return lax.while_loop(lambda s: ~s.done & (s.count < _MAX_ITERATIONS), refine, start).u
+        return lax.while_loop(lambda s: ~s.done & (s.rounds < _MAX_ITERATIONS), refine, start).u

@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     gain: Array  # The model's decrease.
     stiffest: Array  # The largest curvature met.
     negative: Array  # Whether p has clearly negative curvature.
-    count: Array
+    rounds: Array
     done: Array
 
 
@@ -79,7 +79,7 @@ class Steihaug:
             length = vectors.norm(vector)
             vector = vectors.scale(jnp.minimum(1, quotient(radius, length)), vector)
             length = jnp.minimum(length, radius)
-        step = Step(vector, length, vectors.dot(at.grad, vector), predicted, search.count)
+        step = Step(vector, length, vectors.dot(at.grad, vector), predicted, search.rounds)
         return step if escape is False else _turned_downhill(step, search, escape)
 
     def _space(self, quadratic: Quadratic) -> Subspace:
@@ -121,7 +121,7 @@ def _run(
     noticeable = float(jnp.finfo(rz.dtype).eps) ** 0.5
 
     def body(search: _Search) -> _Search:
-        d, r, p, rz, dd, dp, pp, gain, stiffest, _, count, _ = search
+        d, r, p, rz, dd, dp, pp, gain, stiffest, _, rounds, _ = search
         product = space.matvec(p)
         curvature = space.inner(p, product)
         broken = ~jnp.isfinite(curvature)  # Then go on as if the model were linear.
@@ -139,7 +139,7 @@ def _run(
         new_rz = space.inner(r, z)
         beta = new_rz / rz
         stiffest = jnp.maximum(stiffest, curvature / pp)
-        done = leaves | ~(new_rz > tolerance**2 * start.rz) | (count + 1 >= limit)
+        done = leaves | ~(new_rz > tolerance**2 * start.rz) | (rounds + 1 >= limit)
         return _Search(
             d=d,
             residual=r,
@@ -151,7 +151,7 @@ def _run(
             gain=gain,
             stiffest=stiffest,
             negative=curvature / pp < -noticeable * stiffest,
-            count=count + 1,
+            rounds=rounds + 1,
             done=done,
         )
 
