@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _LIBRARY_REDUCES_FROM = 4096
+_LIBRARY_MULTIPLIES_FROM = 8
 _THREADS_PAY_FROM = 2**16
 _REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
     f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum")
@@ -93,7 +94,7 @@ def _is_safe(equation: Any) -> bool:
     if name in _REDUCTIONS:
         return largest < _LIBRARY_REDUCES_FROM
     if name == "dot_general":
-        return largest < _THREADS_PAY_FROM and _is_matrix_times_vector(equation)
+        return largest < _THREADS_PAY_FROM and _is_inlined_product(equation)
     return name in _PLAIN and largest < _THREADS_PAY_FROM
 
 
@@ -101,10 +102,13 @@ def _is_ordinary(dtype: Any) -> bool:
     return dtype in (jnp.float32, jnp.float64) or getattr(dtype, "kind", "") in ("b", "i", "u")
 
 
-def _is_matrix_times_vector(equation: Any) -> bool:
+def _is_inlined_product(equation: Any) -> bool:
     contracted, batch = equation.params["dimension_numbers"]
     left, right = (variable.aval for variable in equation.invars)
-    inner = math.prod(left.shape[axis] for axis in contracted[0])
-    if max(left.size, right.size) < 64:
-        return True
-    return not batch[0] and inner in (left.size, right.size) and 1 < inner < _LIBRARY_REDUCES_FROM
+    inner = max(math.prod(left.shape[axis] for axis in contracted[0]), 1)
+    if batch[0]:
+        return max(left.size, right.size) < _LIBRARY_MULTIPLIES_FROM
+    rows, columns = left.size // inner, right.size // inner
+    if 1 in (rows, columns):
+        return inner < _LIBRARY_REDUCES_FROM
+    return max(rows, inner, columns) < _LIBRARY_MULTIPLIES_FROM
