@@ -12,7 +12,7 @@ from jaxtr.core.vectors import Scalar
 from jaxtr.parts.handover import HandoverModel, HandoverStep
 
 _DENSE_UP_TO = 30
-_CONJUGATE_GRADIENTS = parts.Steihaug(tolerance=0.1, max_iterations=10_000, sweeps=3)
+_CONJUGATE_GRADIENTS = parts.Steihaug(tolerance=0.1, max_iterations=20_000, sweeps=3)
 
 
 def _scale_free(

@@ -16,6 +16,7 @@ from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, pa
 from jaxtr.core.vectors import Vector
 from jaxtr.parts.models.hessian_products import HessianProducts, ProductState, next_forcing
 from jaxtr.parts.models.scaled_lbfgs import InversePairs, ScaledLBFGS
+from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
 
 
@@ -52,12 +53,17 @@ class HandoverModel:
         return step.products
 
     def quadratic(self, state: HandoverState, at: Iterate) -> Quadratic:
-        products = ProductState(state.forcing, state.pairs.diagonal)
+        def exact() -> Quadratic:
+            products = ProductState(state.forcing, state.pairs.diagonal)
+            # A long run of L-BFGS leaves noise in the diagonal, which would slow CG down.
+            units = balanced(state.pairs.diagonal.compliance, 0.5, doubt=30)
+            return dataclasses.replace(HessianProducts().quadratic(products, at), units=units)
+
         return _BothQuadratics(
             at,
             newton=ScaledLBFGS().quadratic(state.pairs, at).newton,
             late=state.evaluations >= self.after,
-            exact=lambda: HessianProducts().quadratic(products, at),
+            exact=exact,
         )
 
 

@@ -20,9 +20,14 @@ class ProductState(NamedTuple):
 
 
 def next_forcing(forcing: Array, trial: Trial) -> Array:
-    """Solve more closely as convergence quickens, after Eisenstat and Walker (1996)."""
+    """Solve more closely as convergence quickens or the model proves accurate.
+
+    After the two choices of Eisenstat and Walker (1996).
+    """
     rate = vectors.quotient(trial.new.grad_norm, trial.old.grad_norm, 1)
-    return jnp.where(trial.accepted, jnp.where(trial.first, 1, jnp.clip(rate, 1e-4, 1)), forcing)
+    error = jnp.abs(1 - vectors.quotient(trial.decrease, trial.predicted))
+    chosen = jnp.clip(jnp.minimum(rate, 30 * error), 1e-4, 1)
+    return jnp.where(trial.accepted, jnp.where(trial.first, 1, chosen), forcing)
 
 
 @part
