@@ -4,7 +4,7 @@ import jax
 from hypothesis import HealthCheck, settings
 
 # The suite's time goes into compiling, which these flags make several times faster.
-quick_compilation = "--xla_backend_optimization_level=1"
+quick_compilation = "--xla_backend_optimization_level=0"
 if jax.__version__.startswith("0.10."):
     quick_compilation += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", quick_compilation)
