@@ -45,7 +45,7 @@ class Jaxtr:
     def prepare(self, task: Task) -> Prepared:
         def stop(state: Any) -> jax.Array:
             is_done = task.progress_measure(state.value, state.grad) <= task.threshold
-            return is_done | self._is_spent(task, state.nfev, state.nhev)
+            return is_done | self.is_spent(task, state.nfev, state.nhev)
 
         def solve(x0: Any, args: tuple) -> Outcome:
             result = jaxtr.minimize(
@@ -70,7 +70,7 @@ class Jaxtr:
             return DENSE_BUDGET
         return MATRIX_FREE_BUDGET
 
-    def _is_spent(self, task: Task, nfev: jax.Array, nhev: jax.Array) -> jax.Array:
+    def is_spent(self, task: Task, nfev: jax.Array, nhev: jax.Array) -> jax.Array:
         """Whether every budget that might apply is used up; `max_steps` cannot bound products."""
         if self.budget is not None:
             return self.budget.left(nfev, nhev) <= 0

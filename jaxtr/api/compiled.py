@@ -3,6 +3,7 @@
 The compiled code lives as long as the user's function does, and no longer.
 """
 
+import contextlib
 import dataclasses
 import inspect
 import types
@@ -62,6 +63,16 @@ def _jit(driver: Callable[..., Any], owner: Callable[[], Any]) -> Callable[..., 
     def solve(binding: Any, *operands: Any) -> Any:
         passed, method = layout.thaw(binding) or (None, None)
         fun = owner() if passed is None else passed[0]
-        return driver(fun if method is None else types.MethodType(method, fun), *operands)
+        with _on_mesh_of(operands):
+            return driver(fun if method is None else types.MethodType(method, fun), *operands)
 
     return jax.jit(solve)
+
+
+def _on_mesh_of(operands: Any) -> Any:
+    """Unless its explicit mesh is the current one, JAX 0.12 makes unsharded arrays "like" x."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(operands):
+            if (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()

@@ -224,7 +224,7 @@ def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
     # The best point is copied only when it will not be the iterate. That takes a loop that runs at
     # most once, as `cond` would copy it every time.
     lower = trial.first | (trial.finite & (point.f < state.best.f))
-    leaving = trial.accepted & (state.value == state.best.f) & (point.f > state.value)
+    leaving = trial.accepted & state.progress.at_best & (point.f > state.value)
     pending, best = lax.while_loop(
         lambda carry: carry[0],
         lambda _: (jnp.zeros((), bool), select(lower, point, current)),
@@ -233,6 +233,8 @@ def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
     # `pending` is False. Waiting for it lets XLA overwrite x and its gradient in place.
     x, value, grad, aux = select(trial.accepted | pending, point, current)
     records = progress.update(state.progress, trial, state.best.f, state.steps, eps)
+    at_best = jnp.where(lower, trial.accepted, state.progress.at_best & ~leaving)
+    records = records._replace(at_best=at_best)
     fresh = trial.first & ~state.check.went_back
     return state._replace(
         x=x,

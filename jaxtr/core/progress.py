@@ -18,6 +18,9 @@ class Progress(NamedTuple):
     peak_value: Array  # Of |f|.
     longest: Array  # Of the accepted steps.
     blocked: Array  # Since the last new low: 1 after a non-finite trial, 2 after f = −inf.
+    # Whether the iterate is the best point, in which case `State.best` holds only its value. Equal
+    # values cannot tell: XLA may compute f once for each copy, and round the two differently.
+    at_best: Array
 
 
 def rounding_of(value: Array, eps: float) -> Array:
@@ -36,6 +39,7 @@ def start(at: Iterate, steps: Array) -> Progress:
         peak_value=jnp.abs(at.value),
         longest=jnp.zeros_like(at.grad_norm),
         blocked=zero,
+        at_best=zero == 0,
     )
 
 
@@ -67,6 +71,7 @@ def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: flo
         peak_value=_raised(progress.peak_value, jnp.abs(new.value), moved),
         longest=_raised(progress.longest, trial.length, moved),
         blocked=jnp.where(improved, 0, jnp.maximum(progress.blocked, blocked.astype(steps.dtype))),
+        at_best=progress.at_best,
     )
 
 

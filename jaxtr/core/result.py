@@ -118,6 +118,7 @@ def final_point(state: State, eps: float) -> Point:
     """The iterate if it converged, else the lowest point, as far as values can tell them apart."""
     tied = state.value <= state.best.f + progress.rounding_of(state.best.f, eps)
     # Among equal values the later point is better: the gradients have led to it.
-    keep = (state.status == Status.CONVERGED) | (state.value == state.best.f)
+    keep = state.progress.at_best | (state.value == state.best.f)
+    keep |= state.status == Status.CONVERGED
     keep |= (state.status == Status.PRECISION_LIMIT) & tied
     return vectors.select(keep, current_point(state), state.best)

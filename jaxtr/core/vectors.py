@@ -120,10 +120,11 @@ def unflatten(flat: Array, like: Vector) -> Vector:
 
 def positions(like: Array) -> Array:
     """Each entry's index in the flattened array, modulo 2³²."""
-    index = jnp.zeros_like(like, jnp.uint32)
+    index, sharding = jnp.zeros_like(like, jnp.uint32), jax.typeof(like).sharding
+    placed = sharding if any(sharding.spec) else None  # Or each device would count all entries.
     for axis in range(like.ndim):
         stride = jnp.uint32(math.prod(like.shape[axis + 1 :]) % 2**32)
-        index += stride * lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+        index += stride * lax.broadcasted_iota(jnp.uint32, like.shape, axis, out_sharding=placed)
     return index
 
 
