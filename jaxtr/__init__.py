@@ -3,20 +3,27 @@
 from jaxtr import methods, parts
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
+from jaxtr.api.multistart import multistart
+from jaxtr.api.sampling import sample_starts
+from jaxtr.api.study import Minimum, Study
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 
 __all__ = [
+    "Minimum",
     "Result",
     "State",
     "Status",
+    "Study",
     "TrustRegion",
     "init",
     "methods",
     "minimize",
+    "multistart",
     "parts",
     "run",
+    "sample_starts",
     "step",
 ]

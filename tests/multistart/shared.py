@@ -1,0 +1,39 @@
+"""Objectives with known minima, and a comparison with `minimize`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxtr
+
+# From Himmelblau's equations x² + y = 11 and x + y² = 7, which reduce to a quartic in x.
+_ROOTS = np.sort(np.roots([1, 0, -22, 1, 114]).real)
+HIMMELBLAU_MINIMA = np.stack([_ROOTS, 11 - _ROOTS**2], axis=1)
+
+
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def scattered(count):
+    return np.random.default_rng(0).uniform(-5, 5, (count, 2))
+
+
+def assert_matches_solo(results, fun, starts, **options):
+    for index, start in enumerate(starts):
+        solo = jaxtr.minimize(fun, start, **options)
+        lane = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], results)
+        assert (lane.status, lane.nit, lane.nfev) == (solo.status, solo.nit, solo.nfev)
+        for found, wanted in zip(
+            *map(jax.tree.leaves, ((lane.x, lane.fun), (solo.x, solo.fun))), strict=True
+        ):
+            np.testing.assert_allclose(found, wanted, atol=1e-8)
+
+
+def made_up_study(x, fun, status=0, grad=0.0, starts=None):
+    x, fun = jnp.asarray(x), jnp.asarray(fun)
+    counts = [jnp.ones(len(fun), int)] * 4
+    status = jnp.broadcast_to(jnp.asarray(status), fun.shape)
+    results = jaxtr.Result(x, fun, jnp.full_like(x, grad), None, status, *counts, None)
+    spread = np.linspace(-2, 2, x.size).reshape(x.shape)
+    return jaxtr.Study(results, spread if starts is None else starts)
