@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 from jaxtr.api import compiled, inputs
 from jaxtr.api.batch import program, threads
 from jaxtr.api.batch.problem import Shared
-from jaxtr.api.batch.rows import Rows, length, split
+from jaxtr.api.batch.rows import Rows, length, outline, split
+from jaxtr.api.bounds import operand
 from jaxtr.api.minimize import options, thawed
 from jaxtr.api.study import Study
 from jaxtr.core import layout
@@ -34,6 +35,7 @@ def multistart(
     gtol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -52,7 +54,7 @@ def multistart(
         args: Further arguments, as for `minimize`.
         args_axes: Which of `args` have a row for each run: 0 for those and None for the rest, like
             `vmap`'s `in_axes`. Then `starts` may also have a single row, which all runs share.
-        method, has_aux, gtol, stop, max_steps, history, callback: As for `minimize`, for each run.
+        method, has_aux, gtol, stop, max_steps, bounds, history, callback: As for `minimize`.
         progress: Whether to show a bar that counts finished starts; needs tqdm.
         batch_size: How many runs a core or device advances together. It bounds the solver's memory.
             The default is 1 on CPU, and up to 4,096 elsewhere.
@@ -65,7 +67,8 @@ def multistart(
         [(-1.03, 2), (0.97, 1)]
     """
     rows, shared_args = split(starts, args, args_axes)
-    settings = options(method, gtol, stop, max_steps, history, callback, False)
+    box = operand(bounds, outline(rows.x0))
+    settings = options(method, gtol, stop, max_steps, history, callback, False, box)
     shared = Shared(shared_args, Static(bool(has_aux)), settings)
     arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
     concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]

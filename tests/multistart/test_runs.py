@@ -21,10 +21,12 @@ def with_failures(count):
 @pytest.mark.parametrize("batch_size", [None, 4])
 @pytest.mark.parametrize("max_steps", [0, 9, 500])
 def test_each_run_is_its_solo_solve_whatever_the_others_do(batch_size, max_steps):
-    starts, options = with_failures(23), {**SETTINGS, "max_steps": max_steps}
+    starts = with_failures(23)
+    options = {**SETTINGS, "max_steps": max_steps, "bounds": ([-3.5, -2.5], None)}
     results = jaxtr.multistart(himmelblau, starts, batch_size=batch_size, **options).results
     assert_matches_solo(results, himmelblau, starts, **options)
     assert results.status[1] == results.status[-1] == jaxtr.Status.NON_FINITE
+    assert results.x[2:].min(axis=0).tolist() == [-3.5, -2.5]
     solo = jaxtr.minimize(himmelblau, starts[20], **options)
     np.testing.assert_allclose(results.history.value[20], solo.history.value)
 

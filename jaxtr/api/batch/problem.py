@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxtr.api import implicit, inputs, tracing
 from jaxtr.api.batch.rows import Rows, SharedArgs
+from jaxtr.api.bounds import as_box
+from jaxtr.api.minimize import prepare
 from jaxtr.core import jaxprs, loop
 from jaxtr.core.layout import PyTree, Static
 from jaxtr.core.objective import Objective, Point
@@ -47,10 +49,8 @@ class Problem:
     shared: Shared
 
     def begin(self, row: Rows) -> Run:
-        objective, x0, settings = implicit.detach((*self._trace(row), self.shared.settings))
-        method, test, max_steps, observers = settings
-        task = inputs.task(objective, x0, method, test)
-        last_step = inputs.traced_step_limit(max_steps)
+        fixed = implicit.detach((*self._trace(row), self.shared.settings))
+        task, x0, last_step, observers = prepare(*fixed)
         state = loop.blank_state(task, x0)
         return Run(task, state, last_step, *observers.start(state, last_step))
 
@@ -59,9 +59,11 @@ class Problem:
         return run.result(*loop.iterate(*run))
 
     def with_derivatives(self, row: Rows, result: Result) -> Result:
-        """The result as a differentiable function of what the objective depends on."""
+        """The result as a differentiable function of the objective's inputs and the bounds."""
+        objective, x0 = self._trace(row)
+        box = as_box(self.shared.settings[-1], x0)
         point = Point(result.x, result.fun, result.grad, result.aux)
-        x, fun, grad, aux = implicit.attach(self._trace(row)[0], point, result.status)
+        x, fun, grad, aux = implicit.attach(objective, point, result.status, box)
         return dataclasses.replace(result, x=x, fun=fun, grad=grad, aux=aux)
 
     def _trace(self, row: Rows) -> tuple[Objective, PyTree]:

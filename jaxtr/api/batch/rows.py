@@ -33,6 +33,16 @@ def length(tree: PyTree) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
+def outline(starts: PyTree) -> PyTree:
+    """A stand-in for one start, with its shapes, that takes no memory and no work on a device."""
+
+    def blank(leaf: Any) -> np.ndarray:
+        zero = np.zeros((), leaf.dtype if layout.is_variable(leaf) else bool)
+        return np.broadcast_to(zero, leaf.shape[1:])
+
+    return jax.tree.map(blank, starts)
+
+
 def split(starts: PyTree, args: Any, args_axes: Any) -> tuple[Rows, SharedArgs]:
     x0 = inputs.parameters(starts)
     count = _common_length(
