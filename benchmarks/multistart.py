@@ -102,7 +102,11 @@ def solvers(fun: Objective) -> dict[str, Callable[[jax.Array], jax.Array]]:
     def study(starts: jax.Array, **options: Any) -> jax.Array:
         return jaxtr.multistart(fun, starts, gtol=GTOL, max_steps=MAX_STEPS, **options).results.x
 
-    found = {"multistart": study, "multistart under jit": jax.jit(study)}
+    found = {
+        "multistart": study,
+        "multistart, lbfgs": functools.partial(study, method="lbfgs"),
+        "multistart under jit": jax.jit(study),
+    }
     for name, peer in (("optax.lbfgs", optax_lbfgs), ("optimistix BFGS", optimistix_bfgs)):
         solve = functools.partial(peer, fun)
         found[f"{name}, vmap"] = jax.jit(jax.vmap(solve))

@@ -78,12 +78,12 @@ def test_pieces_cover_every_row_once(total, workers, width, capacity):
     assert counts.min() >= 1 and counts.max() <= capacity
 
 
-def test_a_queue_does_not_pay_for_finished_lanes_and_hides_idle_ones():
-    passes, accepted, callers = [], [], set()
+def test_a_queue_does_not_pay_for_finished_lanes_and_hides_idle_ones(monkeypatch):
+    passes, accepted = [], []
+    monkeypatch.setattr(threads, "cores", lambda: pytest.fail("Callbacks need a single thread."))
 
     def count_pass(_):
         passes.append(None)
-        callers.add(threading.current_thread())
         return np.zeros((4,), bool)
 
     def stop(state):
@@ -97,7 +97,6 @@ def test_a_queue_does_not_pay_for_finished_lanes_and_hides_idle_ones():
     results = jaxtr.multistart(himmelblau, starts, batch_size=4, **options).results
     assert results.success.all() and len(accepted) == results.nit.sum()
     assert len(passes) <= results.nfev.sum() / 4 + results.nfev.max() < results.nfev[::4].sum() / 2
-    assert len(callers) == 1
 
 
 def line_misfit(x, times, data, name):
@@ -154,7 +153,7 @@ def test_under_jit_with_derivatives_and_a_progress_bar(batch_size, capsys):
 
 def test_an_objective_may_close_over_a_batched_value():
     def study(a):
-        return jaxtr.multistart(lambda x: (x - a) ** 2, [0.0, 5.0, 7.0], method="lbfgs", gtol=1e-9)
+        return jaxtr.multistart(lambda x: (x - a) ** 2, [0.0, 5.0, 7.0], method="fatra", gtol=1e-9)
 
     studies = jax.vmap(study)(jnp.array([1.0, 2.0]))
     np.testing.assert_allclose(jax.vmap(lambda study: study.best.x)(studies), [1, 2])
