@@ -56,12 +56,12 @@ def _variables(tree: PyTree) -> list[jax.Array]:
 def _default_reach(x: np.ndarray, starts: np.ndarray, eps: float) -> np.ndarray:
     """How far each entry may be from its minimiser's. The starts show each variable's units."""
     starts = starts[np.isfinite(starts).all(axis=1)]
-    scale = np.zeros(x.shape[1])
+    scale: np.ndarray = np.zeros(x.shape[1])
     if len(starts):
         spread = np.median(np.abs(starts - np.median(starts, axis=0)), axis=0)
         scale = np.where(spread > 0, spread, np.median(np.abs(starts), axis=0))
-    scale = np.where(scale > 0, scale, scale.max() or 1)
-    return (1e-4 if eps < 1e-10 else 1e-3) * scale + min(eps**0.5, 64 * eps + 1e-8) * np.abs(x)
+    units = np.where(scale > 0, scale, scale.max() or 1)
+    return (1e-4 if eps < 1e-10 else 1e-3) * units + min(eps**0.5, 64 * eps + 1e-8) * np.abs(x)
 
 
 def _by_position(x: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def multistart(
 
 def _in_context() -> bool:
     """Whether `jit`, `disable_jit` or `set_mesh` is in force; none would reach another thread."""
-    if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
+    if jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty:
         return True
     return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
 

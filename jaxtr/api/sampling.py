@@ -64,7 +64,8 @@ def _corners(lower: PyTree, upper: PyTree) -> tuple[list[tuple[Array, Array]], A
     """Each leaf's two limits, of one shape and dtype, and the structure of a start."""
     lower, upper = _filled(lower, like=upper), _filled(upper, like=lower)
     (lows, structure), (highs, other) = jax.tree.flatten(lower), jax.tree.flatten(upper)
-    if structure != other or not lows or not all(map(_can_broadcast, lows, highs)):
+    alike = len({structure, other}) == 1
+    if not alike or not lows or not all(map(_can_broadcast, lows, highs)):
         shapes = jax.tree.map(np.shape, (lower, upper))
         raise ValueError(f"lower and upper must both be shaped like one start, got {shapes}.")
     corners = []

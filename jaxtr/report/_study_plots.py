@@ -85,7 +85,8 @@ def plot_basins(
         if len(indices):
             label = f"{label} ({len(indices):,})"
             many = len(starts) > _MOST_VECTOR_MARKS
-            ax.scatter(*starts[indices].T, size, colour, linewidths=0, label=label, rasterized=many)
+            x, y = starts[indices].T
+            ax.scatter(x, y, size, colour, linewidths=0, label=label, rasterized=many)
 
     if others := minima[len(_COLOURS) :]:
         draw(np.concatenate([m.indices for m in others]), "0.75", f"{len(others):,} higher minima")

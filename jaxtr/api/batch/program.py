@@ -31,7 +31,7 @@ def solve_all(
     def on_device(rows: Rows, shared: Shared, count: Array) -> Result:
         problem, fixed = Problem(fun, shared), implicit.detach(rows)
         schedule = schedules.plan(problem, fixed, min(width, share))
-        results = schedule.run(fixed, count, bar and _reporter(bar, count))
+        results = schedule.run(fixed, count, None if bar is None else _reporter(bar, count))
         return jax.vmap(problem.with_derivatives)(rows, results)
 
     if mesh is None:
