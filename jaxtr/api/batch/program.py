@@ -38,28 +38,30 @@ def solve_all(
         return on_device(rows, shared, jnp.int32(total)), rows.x0
 
     spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    padding = share * mesh.size - total
-    # Every process can then print and search the study, without waiting for the others.
-    gathered = bool(padding) or mesh.is_multi_process
+    even = total % mesh.size == 0
+    # With several processes, each must be able to read the study without the others.
+    gathered = mesh.is_multi_process or not even
 
     def on_shard(rows: Rows, shared: Shared) -> tuple[Result, PyTree]:
-        count = jnp.clip(total - share * lax.axis_index(mesh.axis_names), 0, share)
-        output = on_device(rows, shared, count), rows.x0
+        first = share * lax.axis_index(mesh.axis_names)
+        if not even:  # JAX cannot shard such an axis, so each device picks its own rows.
+            own = jnp.minimum(first + jnp.arange(share), total - 1)
+            rows = jax.tree.map(lambda leaf: leaf[own], rows)
+        output = on_device(rows, shared, jnp.clip(total - first, 0, share)), rows.x0
         if not gathered:
             return output
         output = lax.all_gather(output, mesh.axis_names, tiled=True)
         return jax.tree.map(lambda leaf: leaf[:total], output)
 
+    given = spread if even else whole
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        if padding:
-            rows = jax.tree.map(lambda leaf: _padded(leaf, padding), _placed(rows, mesh, whole))
         return jax.shard_map(
             on_shard,
             mesh=mesh,
-            in_specs=(spread, whole),
+            in_specs=(given, whole),
             out_specs=whole if gathered else spread,
             check_vma=False,
-        )(_placed(rows, mesh, spread), _placed(shared, mesh, whole))
+        )(_placed(rows, mesh, given), _placed(shared, mesh, whole))
 
 
 def _placed(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
@@ -70,10 +72,6 @@ def _placed(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
         return tree
     sharding = NamedSharding(mesh, PartitionSpec(explicit) if spec else spec)
     return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding), tree)
-
-
-def _padded(leaf: Array, padding: int) -> Array:
-    return jnp.concatenate([leaf, lax.broadcast(leaf[0], (padding,))])
 
 
 def _local_count(total: int, share: int, mesh: Mesh | None) -> int:
