@@ -97,7 +97,7 @@ def cores() -> int:
 
 def spans(total: int, workers: int, width: int, capacity: int) -> Iterator[tuple[int, int]]:
     """Each piece's first row and size. They shrink, so that the workers finish together."""
-    least = total // (32 * workers)
+    least = total // (16 * workers)
     if width > 1:
         least = max(least, width, min(_ROWS_PER_LANE * width, -(-total // workers)))
     first = 0
