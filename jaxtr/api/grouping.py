@@ -68,8 +68,8 @@ def _by_position(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """For each run, the founder of its group."""
     # Near points are near along any direction, so sorting along one leaves few to compare.
     typical = reach.max(axis=0)
-    direction = np.random.default_rng(0).uniform(0.5, 1, x.shape[1])
-    direction /= np.where(typical > 0, typical, 1)
+    weights = np.random.default_rng(0).uniform(0.5, 1, x.shape[1])
+    direction = weights / np.where(typical > 0, typical, 1)
     height = np.sum(x * direction, axis=1)
     margin = np.sum((reach + 1e-14 * np.abs(x)) * direction, axis=1)
     order = np.argsort(height)
