@@ -54,7 +54,7 @@ def _owner_of(fun: Callable[..., Any]) -> tuple[Any, Any]:
         raise TypeError(f"The objective must be a function of x, got {type(fun).__name__}.")
     # A bound method is made anew at each access, so its instance stands in for it.
     owner, method = (fun.__self__, Static(fun.__func__)) if inspect.ismethod(fun) else (fun, None)
-    if jax.tree_util.all_leaves([owner]) and hasattr(owner, "__weakref__"):
+    if jax.tree_util.all_leaves([owner]) and type(owner).__weakrefoffset__:
         return owner, (None, method)
     return _owner_of, (layout.freeze([owner]), method)
 

@@ -63,17 +63,18 @@ def shift(
 
 
 def climb(
-    ladder: Ladder, trial: Trial, eps: tuple[float, ...], strict: bool
+    ladder: Ladder, trial: Trial, eps: tuple[float, ...], strict: Array
 ) -> tuple[Ladder, Array, Array]:
     """Record a probe. Returns the ladder, whether all entries are clear, and whether it is over.
 
-    `strict` asks more in low precision, for methods that can get stuck well above rounding level.
+    `strict` asks as much of float32 as of float64. It is for a first attempt, and for methods that
+    can get stuck well above rounding level.
     """
 
     def entries(spent: Array, g: Array, s: Array, y: Array, eps: float) -> Array:
         invisible = jnp.abs(g * s) < eps**1.5 * jnp.abs(trial.old.value)
         in_time = (ladder.rung < _CHANCES) | (spent < _CHANCES - 1) | invisible
-        small = jnp.abs(g) <= min(eps**0.2, 1e-3 if strict else 1) * jnp.abs(y)
+        small = jnp.abs(g) <= jnp.where(strict, 1e-3 if 1e-9 < eps < 1e-6 else eps**0.2, eps**0.2) * jnp.abs(y)
         clear = (g == 0) | (trial.finite & in_time & small)
         verdict = jnp.where(jnp.sign(s) * y < 0, _SUSPECT, _CLEARED).astype(spent.dtype)
         # A faint entry's response would underflow, so its silence earns it nothing.

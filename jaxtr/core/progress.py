@@ -60,7 +60,7 @@ def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: flo
     blocked = jnp.where(outside, 1 + (new.value == -jnp.inf), 0)
     # A radius that is far too large takes a while to shrink, and that always ends.
     visible = (trial.predicted > rounding) | (-trial.decrease > rounding)
-    shrinking = ~moved & (outside | (visible & trial.finite))
+    shrinking = ~moved & (outside | (visible & trial.finite)) & (progress.idle < 20)
     waits = ~(shrinking | returning | trial.probe)
     return Progress(
         idle=jnp.where(improved | travelling, 0, progress.idle + waits),
@@ -80,18 +80,25 @@ def allowance(progress: Progress, patience: int) -> Array:
     return patience + progress.improved_at // 4
 
 
+def is_stuck(progress: Progress, trial: Trial, allowance: Array, eps: float) -> Array:
+    # Long steps that change f visibly are a nonmonotone detour, which may take a while.
+    visible = jnp.abs(trial.old.value - trial.new.value) > rounding_of(trial.old.value, eps)
+    roaming = visible & (trial.length > eps**0.5 * progress.longest)
+    return progress.idle >= jnp.where(roaming, allowance + 100, allowance)
+
+
 def is_unbounded(value: Array, length: Array) -> Array:
     """Whether f or the steps near overflow: any earlier limit would depend on units."""
     return (value < -_huge(value)) | (length > _huge(length))
 
 
-def cause_of_stall(progress: Progress, grad_norm: Array, eps: float) -> Array:
+def cause_of_stall(progress: Progress, best: Array, grad_norm: Array, eps: float) -> Array:
     # A gradient that has fallen this far is most likely held up by rounding.
     near_stationary = grad_norm <= eps**0.5 * progress.peak_grad
     cause = jnp.where(near_stationary, Status.PRECISION_LIMIT, Status.STALLED)
     cause = jnp.where(progress.blocked == 1, Status.NON_FINITE, cause)
     # Curvatures overflow or vanish long before x does.
-    ran_off = progress.longest > _huge(progress.longest) ** 0.5
+    ran_off = (progress.longest > _huge(grad_norm) ** 0.5) | (best < -(_huge(best) ** 0.8))
     return jnp.where((progress.blocked == 2) | ran_off, Status.UNBOUNDED, cause)
 
 

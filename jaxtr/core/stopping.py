@@ -29,7 +29,7 @@ _ESCAPE_ATTEMPTS = 12
 class Check(NamedTuple):
     phase: Array
     attempts: Array  # Rejected steps in this ESCAPE phase.
-    not_before: Array  # After a failed probe, the step at which another is allowed.
+    probed_at: Array  # The step at which probes last ended without success, or −1.
     went_back: Array  # Whether the run has started again from its best point.
     extent: Vector  # The largest magnitude that each variable has had.
     ladder: probe.Ladder
@@ -37,7 +37,7 @@ class Check(NamedTuple):
 
 def start(x: Vector) -> Check:
     zero = jnp.zeros((), jnp.int32)
-    return Check(zero + START, zero, zero, zero > 0, jax.tree.map(jnp.abs, x), probe.start(x))
+    return Check(zero + START, zero, zero - 1, zero > 0, jax.tree.map(jnp.abs, x), probe.start(x))
 
 
 @part
@@ -84,7 +84,7 @@ def judge_probe(
     """Returns the check, and whether the probe passed, failed, or found a way further down."""
     ladder, clear, over = jax.lax.cond(
         trial.probe,
-        lambda: probe.climb(check.ladder, trial, eps, strict),
+        lambda: probe.climb(check.ladder, trial, eps, strict | (check.probed_at < 0)),
         lambda: (check.ladder, False, False),
     )
     # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
@@ -110,8 +110,8 @@ def decide(
     allowance = progress.allowance(
         state.progress, patience if stopping.probes else max(patience, 60)
     )
-    stuck = state.progress.idle >= allowance
-    cause = progress.cause_of_stall(state.progress, state.grad_norm, max(eps))
+    stuck = progress.is_stuck(state.progress, trial, allowance, max(eps))
+    cause = progress.cause_of_stall(state.progress, state.best.f, state.grad_norm, max(eps))
     phase = jnp.full_like(check.phase, STEP)
 
     if stopping.probes:
@@ -120,11 +120,16 @@ def decide(
         worth_probing = _looks_finished(state, event, _sizes(event.here.x, extent, eps), eps)
         waited = state.steps - state.progress.improved_at
         worth_probing |= waited >= 8 * allowance
-        begin = stuck | (worth_probing & (state.steps >= check.not_before))
+        rested = (check.probed_at < 0) | (state.steps >= 2 + check.probed_at * 9 // 8)
+        begin = stuck | (worth_probing & rested)
         unfinished = ~(event.passed | event.failed | trial.accepted)
         phase = jnp.where(jnp.where(trial.probe, unfinished, begin), PROBE, phase)
-        later = state.steps + 2 + state.steps // 8
-        check = check._replace(not_before=jnp.where(trial.probe, later, check.not_before))
+        # The model learns from probes, so a stuck run gets one more try after they fail.
+        again = stuck & event.failed & (state.progress.improved_at > check.probed_at)
+        idle = jnp.where(again, 0, state.progress.idle)
+        state, stuck = state._replace(progress=state.progress._replace(idle=idle)), stuck & ~again
+        ended = trial.probe & (event.failed | trial.accepted)
+        check = check._replace(probed_at=jnp.where(ended, state.steps, check.probed_at))
         adrift = jax.lax.cond(event.passed, lambda: _is_adrift(state, event.here), lambda: False)
         faded = _has_faded(state, trial, max(eps))
         stationary, gave_up = event.passed & ~adrift, (stuck & event.failed) | adrift | faded

@@ -80,7 +80,9 @@ def test_counts_are_true_and_an_unfinished_run_returns_its_best(method):
         jax.effects_barrier()
         assert status_of(result) == Status.STEP_LIMIT
         assert result.nfev == result.njev == len(values) == max_steps + 1
-        assert result.fun == min(values) == pytest.approx(rosenbrock(np.asarray(result.x)))
+        # XLA may compute one value twice, and round it differently.
+        assert result.fun == pytest.approx(min(values), rel=1e-14)
+        assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))
 
 
 def test_new_arrays_tolerances_and_hyperparameters_do_not_trace_again():
@@ -128,7 +130,7 @@ def test_parts_with_like_fields_are_told_apart():
 
 def test_a_hyperparameter_can_be_swept():
     def solve(eta):
-        return jaxtr.minimize(rosenbrock, [-1.2, 1], method=methods.nntr(eta=eta), gtol=1e-6).nfev
+        return jaxtr.minimize(rosenbrock, [-1.2, 1], method=methods.lbfgs(eta=eta), gtol=1e-6).nfev
 
     swept = jax.vmap(solve)(jnp.array([0.0, 0.9]))
     assert swept.tolist() == [solve(0.0), solve(0.9)] and swept[0] != swept[1]

@@ -32,6 +32,7 @@ class Pair(NamedTuple):
     y: Vector
     factor: Array
     useful: Array
+    probe: Array  # Every variable was moved by a like share of its size.
 
 
 def start(x: Vector) -> Diagonal:
@@ -43,7 +44,7 @@ def pair_of(trial: Trial) -> Pair:
     factor = lax.rsqrt(jnp.where(convex, trial.curvature, 1))
     # A trial that overshot by far describes a place to which the run will not go.
     near = trial.accepted | trial.probe | (trial.curvature < -10 * trial.slope)
-    return Pair(trial.s, trial.y, factor, convex & near)
+    return Pair(trial.s, trial.y, factor, convex & near, trial.probe)
 
 
 def update(state: Diagonal, pair: Pair) -> tuple[Diagonal, Array]:
@@ -65,6 +66,8 @@ def update(state: Diagonal, pair: Pair) -> tuple[Diagonal, Array]:
         # little, while its neighbours change its gradient, would be slowed until it froze.
         least = jnp.clip(share / (y * y), old / _MOST_SHRINKAGE, old)
         new = jnp.clip(new, least, old * _MOST_GROWTH)
+        # A variable thought far too stiff never moves, so only a probe can show the mistake.
+        new = jnp.where(pair.probe & (y != 0), jnp.maximum(new, jnp.abs(s / y) / 4), new)
         return jnp.where(pair.useful & (new > 0) & (new < jnp.inf), new, old)
 
     estimate = jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y)

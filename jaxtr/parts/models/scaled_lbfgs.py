@@ -46,7 +46,7 @@ class ScaledLBFGS:
         return InversePairs(rows, rows, jnp.diag(zeros), zeros, zeros[0], diagonal.start(x))
 
     def update(self, state: InversePairs, trial: Trial) -> InversePairs:
-        s, y, weight, wanted = pair = diagonal.pair_of(trial)
+        s, y, weight, wanted, _ = pair = diagonal.pair_of(trial)
         scales, gamma = diagonal.update(state.diagonal, pair)
         gamma = jnp.where(wanted & (gamma > 0), gamma, _gamma_without_pair(state.gamma, trial))
 
