@@ -74,7 +74,9 @@ def climb(
     def entries(spent: Array, g: Array, s: Array, y: Array, eps: float) -> Array:
         invisible = jnp.abs(g * s) < eps**1.5 * jnp.abs(trial.old.value)
         in_time = (ladder.rung < _CHANCES) | (spent < _CHANCES - 1) | invisible
-        small = jnp.abs(g) <= jnp.where(strict, 1e-3 if 1e-9 < eps < 1e-6 else eps**0.2, eps**0.2) * jnp.abs(y)
+        small = jnp.abs(g) <= jnp.where(
+            strict, 1e-3 if 1e-9 < eps < 1e-6 else eps**0.2, eps**0.2
+        ) * jnp.abs(y)
         clear = (g == 0) | (trial.finite & in_time & small)
         verdict = jnp.where(jnp.sign(s) * y < 0, _SUSPECT, _CLEARED).astype(spent.dtype)
         # A faint entry's response would underflow, so its silence earns it nothing.

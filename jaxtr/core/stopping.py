@@ -30,6 +30,7 @@ class Check(NamedTuple):
     phase: Array
     attempts: Array  # Rejected steps in this ESCAPE phase.
     probed_at: Array  # The step at which probes last ended without success, or −1.
+    retried_at: Array  # Likewise, for probes after which a stuck run was given another try.
     went_back: Array  # Whether the run has started again from its best point.
     extent: Vector  # The largest magnitude that each variable has had.
     ladder: probe.Ladder
@@ -37,7 +38,9 @@ class Check(NamedTuple):
 
 def start(x: Vector) -> Check:
     zero = jnp.zeros((), jnp.int32)
-    return Check(zero + START, zero, zero - 1, zero > 0, jax.tree.map(jnp.abs, x), probe.start(x))
+    return Check(
+        zero + START, zero, zero - 1, zero - 1, zero > 0, jax.tree.map(jnp.abs, x), probe.start(x)
+    )
 
 
 @part
@@ -125,11 +128,14 @@ def decide(
         unfinished = ~(event.passed | event.failed | trial.accepted)
         phase = jnp.where(jnp.where(trial.probe, unfinished, begin), PROBE, phase)
         # The model learns from probes, so a stuck run gets one more try after they fail.
-        again = stuck & event.failed & (state.progress.improved_at > check.probed_at)
+        again = stuck & event.failed & (state.progress.improved_at > check.retried_at)
         idle = jnp.where(again, 0, state.progress.idle)
         state, stuck = state._replace(progress=state.progress._replace(idle=idle)), stuck & ~again
         ended = trial.probe & (event.failed | trial.accepted)
-        check = check._replace(probed_at=jnp.where(ended, state.steps, check.probed_at))
+        check = check._replace(
+            probed_at=jnp.where(ended, state.steps, check.probed_at),
+            retried_at=jnp.where(again, state.steps, check.retried_at),
+        )
         adrift = jax.lax.cond(event.passed, lambda: _is_adrift(state, event.here), lambda: False)
         faded = _has_faded(state, trial, max(eps))
         stationary, gave_up = event.passed & ~adrift, (stuck & event.failed) | adrift | faded

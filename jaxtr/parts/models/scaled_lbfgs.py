@@ -65,12 +65,8 @@ class ScaledLBFGS:
         inverse = jnp.where(newest[None, :], column[:, None], kept)
         along = jnp.where(trial.accepted, after, before)
 
-        # Rounding or overflow has spoilt the pairs if they gave no step downhill. Start afresh.
-        spoilt = ~(
-            trial.first
-            | trial.probe
-            | (jnp.isfinite(trial.length) & (bounded | (trial.predicted >= 0)))
-        )
+        # Overflow has spoilt the model if it gave no finite step. Start afresh.
+        spoilt = ~jnp.isfinite(trial.length)
         return InversePairs(
             s=steps,
             y=ring.write(state.y, slot, y),

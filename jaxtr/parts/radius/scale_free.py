@@ -60,10 +60,11 @@ class ScaleFree:
         least = jnp.exp2(2 * jnp.maximum(losses, -8) - 1)
         fraction = jnp.clip(jnp.where(trial.finite, parabola, 0), least, 0.5)
         rejected = jnp.where(trial.slope < 0, fraction, 0.25) * length
-        # A step that rounding swallowed whole says nothing against the radius.
-        swallowed = (
-            trial.finite & (trial.slope == 0) & (trial.curvature == 0) & (trial.decrease == 0)
-        )
+        # A step that rounding has left with nothing to gain says nothing against the radius. With
+        # bounds the projection may be to blame, unless the point did not move at all.
+        unmoved = (trial.slope == 0) & (trial.curvature == 0) & (trial.decrease == 0)
+        futile = trial.predicted <= 0 if trial.old.free is None else unmoved
+        swallowed = trial.finite & (unmoved | futile)
         rejected = jnp.where(swallowed, jnp.maximum(radius, length / limits.eps**0.5), rejected)
 
         radius = jnp.clip(jnp.where(trial.successful, accepted, rejected), 0, limits.max / 16)
