@@ -23,6 +23,7 @@ from jaxtr.parts.models.dense import DenseBFGS, DenseHessian
 from jaxtr.parts.models.hessian_products import HessianProducts
 from jaxtr.parts.models.scalar import ScalarCurvature
 from jaxtr.parts.models.scaled_lbfgs import ScaledLBFGS
+from jaxtr.parts.models.self_scaled import SelfScaledBFGS
 from jaxtr.parts.radius.model_based import GradientOverCurvature, Kamandi, ShiGuo, ZhangZhangLiao
 from jaxtr.parts.radius.ratio_bands import (
     Bands,
@@ -73,6 +74,7 @@ __all__ = [
     "ScaledLBFGS",
     "ScaledNewton",
     "Schedule",
+    "SelfScaledBFGS",
     "ShiGuo",
     "Smoothed",
     "Staircase",
