@@ -1,6 +1,8 @@
 """Nonmonotone trust-region minimisers for JAX."""
 
 from jaxtr import methods, parts
+from jaxtr.adapters.as_optax import as_optax
+from jaxtr.adapters.as_scipy import as_scipy
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
 from jaxtr.api.multistart import multistart
@@ -18,6 +20,8 @@ __all__ = [
     "Status",
     "Study",
     "TrustRegion",
+    "as_optax",
+    "as_scipy",
     "init",
     "methods",
     "minimize",

@@ -1,0 +1,1 @@
+"""jaxtr behind the interfaces of optax and SciPy."""

@@ -1,0 +1,56 @@
+"""A student network must learn a teacher's outputs, through each library's own interface."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+
+import jaxtr
+
+INPUTS = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
+TARGETS = np.tanh(3 * INPUTS) - 0.5 * np.tanh(INPUTS + 0.5)
+
+
+def test_flax_nnx_optimizer():
+    def loss(model):
+        return jnp.mean((model(INPUTS) - TARGETS) ** 2)
+
+    @nnx.jit
+    def step(model, optimizer):
+        graph, _, rest = nnx.split(model, nnx.Param, ...)
+        value, grad = nnx.value_and_grad(loss)(model)
+        optimizer.update(
+            model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p, rest))
+        )
+
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Linear(1, 6, rngs=rngs), jnp.tanh, nnx.Linear(6, 1, rngs=rngs))
+    optimizer = nnx.Optimizer(model, jaxtr.as_optax(), wrt=nnx.Param)
+    for _ in range(150):
+        step(model, optimizer)
+    assert loss(model) < 1e-5
+    np.testing.assert_allclose(optimizer.opt_state.value[...], loss(model), rtol=1e-2)
+    assert optimizer.opt_state.nfev[...] < 1.5 * 150  # No update was taken for a new batch.
+
+
+def test_equinox_module():
+    def loss(model, inputs):
+        return jnp.mean((jax.vmap(model)(inputs) - TARGETS) ** 2)
+
+    @eqx.filter_jit
+    def step(model, state):
+        value, grad = eqx.filter_value_and_grad(loss)(model, INPUTS)
+        updates, state = opt.update(
+            grad, state, model, value=value, grad=grad, value_fn=loss, inputs=INPUTS
+        )
+        return eqx.apply_updates(model, updates), state
+
+    opt, model = jaxtr.as_optax(), eqx.nn.MLP(1, 1, 6, 1, jnp.tanh, key=jax.random.key(0))
+    state = opt.init(eqx.filter(model, eqx.is_array))
+    for _ in range(150):
+        model, state = step(model, state)
+    assert loss(model, INPUTS) < 1e-5
+    np.testing.assert_allclose(optax.tree.get(state, "value"), loss(model, INPUTS), rtol=1e-6)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
