@@ -1,0 +1,1 @@
+"""Training networks with `as_optax`, beside `optax.lbfgs` and Adam."""
