@@ -71,13 +71,14 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
             warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
         x0 = _start(x0)
         user = host.Derivatives(fun, jac, hess, hessp, args)
-        functions = {"evaluate": user.evaluate, "multiply": user.multiply}
+        functions: dict[str, Any] = {"evaluate": user.evaluate, "multiply": user.multiply}
         if callback is not None:
             functions["report"] = _reporter(callback, optimize.OptimizeResult)
 
         with jax.enable_x64(True), host.connected(functions) as line:
             box, gtol = operand(_box(bounds, x0.size), x0), tol if gtol is None else gtol
-            settings = _settings(method, gtol, maxiter, box, None if callback is None else line)
+            lines = (None if used is None else line for used in (jac, callback))
+            settings = _settings(method, gtol, maxiter, box, *lines)
             if jac is None:
                 result = _solve_traced(_traced(fun, x0, args), x0, settings)
             else:
@@ -103,14 +104,18 @@ class _Watcher:
     """Stands in for `Observers`: SciPy limits accepted steps, and its callback needs float64."""
 
     maxiter: Any
-    line: host.Line | None = static(None)
+    to_objective: host.Line | None = static(None)
+    to_callback: host.Line | None = static(None)
 
     def start(self, state: State, last_step: Array) -> tuple[None, Callable[..., Any]]:
         return None, self._observe
 
     def _observe(self, _: None, before: State, after: State, trial: Trial) -> tuple[None, State]:
         moved, status = after.nit > before.nit, after.status
-        if (line := self.line) is not None:
+        if (source := self.to_objective) is not None:
+            failed = lax.cond(trial.finite, lambda: False, lambda: source.has_failed(after.nfev))
+            status = jnp.where(failed, int(Status.NON_FINITE), status)
+        if (line := self.to_callback) is not None:
             both = jnp.append(after.value, after.x)
             halt = lax.cond(moved, lambda: line.ask("report", 1, both)[0] != 0, lambda: False)
             status = jnp.where(halt, int(Status.CALLBACK), status)
@@ -118,14 +123,14 @@ class _Watcher:
         return None, after._replace(status=jnp.where(spent, int(Status.STEP_LIMIT), status))
 
 
-def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, line: host.Line | None) -> Any:
+def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, *lines: host.Line | None) -> Any:
     try:
         limit = inputs.DEFAULT_MAX_STEPS if maxiter is None else inputs.step_limit(maxiter)
     except ValueError:
         raise ValueError(f"maxiter must be a whole number >= 0, got {maxiter!r}.") from None
     trials = 100 * (limit + 1) if limit else 0
     settings = options(method, gtol, None, trials, 0, None, False, box)
-    watcher = _Watcher(limit, line)
+    watcher = _Watcher(limit, *lines)
     return tuple(watcher if isinstance(entry, Observers) else entry for entry in settings)
 
 

@@ -19,8 +19,7 @@ from jaxtr.core.vectors import Vector
 class Line:
     """Connects compiled code to the functions of one solve after another, without recompiling.
 
-    An exception cannot pass through compiled code. It is kept, and every later answer is NaN, which
-    soon ends the run.
+    An exception cannot pass through compiled code. It is kept, and every later answer is NaN.
     """
 
     def __init__(self) -> None:
@@ -47,6 +46,11 @@ class Line:
         output = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
         answered = jax.pure_callback(answer, output, *words, vmap_method="expand_dims")
         return lax.bitcast_convert_type(answered, jnp.float64)
+
+    def has_failed(self, anchor: Array) -> Array:
+        """Whether an exception is waiting. `anchor` ties the question to its place in the loop."""
+        flag = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(lambda _: np.bool_(self.error is not None), flag, anchor)
 
 
 _idle_lines: list[Line] = []

@@ -32,7 +32,7 @@ class OptaxState(NamedTuple):
         solver: The rest of the loop's `State`.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # The name that optax loops read.
     value: Array
     grad: PyTree
     status: Array
@@ -45,13 +45,13 @@ class OptaxState(NamedTuple):
 
 def pack(state: State, count: Array, status: Array, pace: Any) -> OptaxState:
     fields = state._asdict()
-    grad, counters = fields.pop("grad"), [fields.pop(name) for name in _COUNTERS]
+    grad, nit, nfev, nhev = (fields.pop(name) for name in ("grad", *_COUNTERS))
     fields.update({name: jax.tree.leaves(fields[name]) for name in _LIKE_PARAMS})
     solver = {_RENAMED.get(name, name): entry for name, entry in fields.items()}
     # `optax.value_and_grad_from_state` needs the dtype of the loss, which only x can suggest.
     dtype = jnp.result_type(*(jnp.finfo(leaf.dtype).dtype for leaf in layout.variables(state.x)))
     grad = like_params(layout.variables(grad), state.x)
-    return OptaxState(count, state.value.astype(dtype), grad, status, *counters, pace, solver)
+    return OptaxState(count, state.value.astype(dtype), grad, status, nit, nfev, nhev, pace, solver)
 
 
 def unpack(packed: OptaxState, blank: State) -> State:
@@ -65,7 +65,7 @@ def unpack(packed: OptaxState, blank: State) -> State:
             "This optimiser state was made for another method, or for parameters of other shapes "
             "or dtypes. Make it with opt.init(params), and use jax.vmap for a batch of states."
         )
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def like_params(variables: list[Array], x: PyTree) -> PyTree:

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from jaxtr import parts
-from jaxtr.core import trial as trials
 from tests.helpers import spd_matrix
 
 
@@ -24,8 +23,11 @@ def test_update_matches_the_direct_formula(curvature, scaled):
     def updated(s, y):
         model, one = parts.SelfScaledBFGS(), jnp.ones(())
         old, new = parts.Iterate((0 * s,), one, (g,), one), parts.Iterate((s,), one, (g + y,), one)
-        step = parts.Step((s,), one, g @ s, -g @ s - s @ b @ s / 2)
-        trial = trials.measure(old, new, step, one, first=one < 0)._replace(accepted=one > 0)
+        trial = parts.Trial(*[None] * len(parts.Trial._fields))._replace(
+            old=old, new=new, s=(s,), y=(y,), slope=g @ s, curvature=s @ y, length=one, decrease=one
+        )
+        trial = trial._replace(predicted=-g @ s - s @ b @ s / 2, first=one < 0, probe=one < 0)
+        trial = trial._replace(finite=one > 0, accepted=one > 0)
         state = model.init((s,))._replace(matrix=np.linalg.inv(2 * b), gamma=2 * one, pairs=1)
         return model.quadratic(model.update(state, trial), new).matrix()
 
