@@ -24,7 +24,9 @@ def hoist(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[A
     Returns the function (inputs, x) -> output, the inputs, the output's shapes and the jaxpr.
     """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    # From JAX 0.12 a jaxpr holds its constants, and `function` must keep no tracer alive.
+    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    structure = jax.tree.structure(shapes)
 
     def function(inputs: list[Array], x: Any) -> Any:
         outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))(*jax.tree.leaves(x))

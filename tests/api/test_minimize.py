@@ -228,6 +228,11 @@ class TestByHand:
         assert status_of(state) == Status.CONVERGED
         np.testing.assert_allclose(state.x, 4)
 
+    def test_an_objective_that_turns_nan_everywhere_ends_the_run(self):
+        state = jaxtr.init(rosenbrock, self.start, method="lbfgs")
+        state = jaxtr.run(lambda x: jnp.nan * rosenbrock(x), state, method="lbfgs")
+        assert status_of(state) == Status.NON_FINITE and state.nfev < 300
+
     def test_a_state_of_another_method_is_refused(self):
         state = jaxtr.init(rosenbrock, self.start, method="lbfgs")
         with pytest.raises(ValueError, match="same method"):
