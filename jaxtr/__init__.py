@@ -1,11 +1,13 @@
 """Nonmonotone trust-region minimisers for JAX."""
 
 from jaxtr import methods, parts
+from jaxtr.api.least_squares import least_squares
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
 from jaxtr.api.multistart import multistart
 from jaxtr.api.sampling import sample_starts
 from jaxtr.api.study import Minimum, Study
+from jaxtr.api.uncertainty import covariance, hessian, standard_errors
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
@@ -18,12 +20,16 @@ __all__ = [
     "Status",
     "Study",
     "TrustRegion",
+    "covariance",
+    "hessian",
     "init",
+    "least_squares",
     "methods",
     "minimize",
     "multistart",
     "parts",
     "run",
     "sample_starts",
+    "standard_errors",
     "step",
 ]

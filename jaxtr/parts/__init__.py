@@ -20,6 +20,7 @@ from jaxtr.parts.backtracking import Backtracking
 from jaxtr.parts.filter import Filter, FilterSearch
 from jaxtr.parts.models.compact import LBFGS, MemorylessBFGS
 from jaxtr.parts.models.dense import DenseBFGS, DenseHessian
+from jaxtr.parts.models.gauss_newton import GaussNewton, GaussNewtonProducts
 from jaxtr.parts.models.hessian_products import HessianProducts
 from jaxtr.parts.models.scalar import ScalarCurvature
 from jaxtr.parts.models.scaled_lbfgs import ScaledLBFGS
@@ -35,6 +36,7 @@ from jaxtr.parts.radius.scale_free import ScaleFree
 from jaxtr.parts.references import Average, Convex, Extended, Max, Monotone, Relaxed, Smoothed
 from jaxtr.parts.schedules import Averaging, Constant, Staircase, Switch
 from jaxtr.parts.subproblems.exact import Exact
+from jaxtr.parts.subproblems.levenberg_marquardt import LevenbergMarquardt
 from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
 from jaxtr.parts.subproblems.steihaug import Steihaug
 
@@ -53,12 +55,15 @@ __all__ = [
     "Extended",
     "Filter",
     "FilterSearch",
+    "GaussNewton",
+    "GaussNewtonProducts",
     "GradientMemory",
     "GradientOverCurvature",
     "HessianProducts",
     "Iterate",
     "Kamandi",
     "LBFGS",
+    "LevenbergMarquardt",
     "Max",
     "MemorylessBFGS",
     "Model",

@@ -1,0 +1,78 @@
+"""The driver for nonlinear least squares."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtr.api import compiled, inputs, residuals
+from jaxtr.api.bounds import operand
+from jaxtr.api.minimize import options, solve, thawed
+from jaxtr.core.layout import PyTree, Static
+from jaxtr.core.result import Result
+from jaxtr.core.state import State
+from jaxtr.core.vectors import Scalar
+from jaxtr.methods._gauss_newton import AutoForResiduals, gauss_newton, gauss_newton_cg
+
+_PRESETS: dict[str, Any] = {
+    "auto": AutoForResiduals(),
+    "gauss-newton": gauss_newton(),
+    "gauss-newton-cg": gauss_newton_cg(),
+}
+
+
+def least_squares(
+    residual: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: inputs.Method = "auto",
+    loss: str = "linear",
+    f_scale: Scalar = 1.0,
+    has_aux: bool = False,
+    gtol: Scalar | None = None,
+    stop: Callable[[State], Any] | None = None,
+    max_steps: Any = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    history: int = 0,
+    callback: Callable[[State], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimiser of ½‖residual(x, *args)‖², or of a robust loss of the residuals.
+
+    It compiles, transforms and reports as `minimize` does, and the keywords that are not listed
+    here are the same. `Result.fun` is the cost, and `Result.nhev` includes products with J.
+
+    Args:
+        residual: A JAX function that returns an array or a pytree of arrays, real or complex.
+        x0: The start: an array, a number, a list of numbers or a pytree.
+        args: Further arguments. Arrays are traced; anything else is static.
+        method: "gauss-newton" (dense), "gauss-newton-cg" (matrix-free), or any method of
+            `minimize`. "auto" is dense up to 200 variables and 2²⁵ entries of J.
+        loss: "linear", or "huber", "soft_l1" or "cauchy" to limit the pull of outliers.
+        f_scale: The size of residual at which a robust loss begins to discount it.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([8.0, 4.0, 2.0])
+        >>> jaxtr.least_squares(lambda p: p[0] * p[1] ** t - y, [1.0, 1.0]).x.round(3).tolist()
+        [8.0, 0.5]
+    """
+    if isinstance(method, str):
+        method = _PRESETS.get(method.lower().replace("_", "-"), method)
+    x0 = inputs.parameters(x0)
+    result = compiled.call(
+        _least_squares,
+        residual,
+        x0,
+        inputs.arguments(args),
+        Static(bool(has_aux)),
+        residuals.loss_operand(loss, f_scale),
+        options(method, gtol, stop, max_steps, history, callback, progress, operand(bounds, x0)),
+    )
+    return thawed(result)
+
+
+def _least_squares(
+    residual: Any, x0: PyTree, args: PyTree, has_aux: Static, loss: Any, settings: Any
+) -> Result:
+    x0 = inputs.traced_parameters(x0)
+    return solve(residuals.trace(residual, x0, args, has_aux.content, loss), x0, settings)

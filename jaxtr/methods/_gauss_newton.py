@@ -1,0 +1,57 @@
+"""The methods for least squares. Their constants are tuned on benchmarks, and may change."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtr import parts
+from jaxtr.core import layout, vectors
+from jaxtr.core.method import TrustRegion
+from jaxtr.core.objective import Objective
+from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.vectors import Scalar
+from jaxtr.methods._ours import Auto
+from jaxtr.parts.newton_finish import FinishModel, FinishStep
+
+_DENSE_VARIABLES = 200
+_DENSE_ENTRIES = 2**25
+
+
+def _finished_by_newton(model: FinishModel, step: FinishStep, eta: Scalar) -> TrustRegion:
+    radius, acceptance = parts.ScaleFree(initial=1.0), parts.RatioTest(max_rise=3.0)
+    return TrustRegion(model, step, parts.Smoothed(eta), radius, acceptance, patience=8)
+
+
+def gauss_newton(*, eta: Scalar = 0.0) -> TrustRegion:
+    """Levenberg-Marquardt steps from a QR factorisation of the dense Jacobian.
+
+    The true Hessian takes over if large residuals slow it down, and checks for a saddle point.
+    `eta` weights the past in the smoothed reference. The default, 0, is monotone: that takes a few
+    more steps, but from a poor start it finds the intended fit more often.
+    """
+    newton = parts.Steihaug(tolerance=1e-6, max_iterations=10_000, sweeps=3)
+    step = FinishStep(parts.LevenbergMarquardt(), newton)
+    return _finished_by_newton(FinishModel(parts.GaussNewton()), step, eta)
+
+
+def gauss_newton_cg(
+    *, eta: Scalar = 0.0, preconditioner: Callable[..., Any] | None = None
+) -> TrustRegion:
+    """As `gauss_newton`, but by conjugate gradients on products with J and Jᵀ: no matrix is held.
+
+    `preconditioner(x, v, *args)` returns M⁻¹v for a positive definite M near JᵀJ.
+    """
+    solver = parts.Steihaug(tolerance=0.1, max_iterations=10_000, sweeps=3)
+    model = FinishModel(parts.GaussNewtonProducts(preconditioner))
+    return _finished_by_newton(model, FinishStep(solver, solver), eta)
+
+
+@parts.part
+class AutoForResiduals(Auto):
+    """The dense method while J is small, else the matrix-free one if JAX can form its products."""
+
+    def choose(self, objective: Objective, x: layout.PyTree) -> TrustRegion:
+        assert isinstance(objective, ResidualObjective)
+        n = vectors.size(layout.to_vector(x))
+        if n <= _DENSE_VARIABLES and n * objective.count <= _DENSE_ENTRIES:
+            return gauss_newton()
+        return gauss_newton_cg() if objective.has_forward_mode() else super().choose(objective, x)

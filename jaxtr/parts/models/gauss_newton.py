@@ -1,0 +1,121 @@
+"""The Gauss-Newton curvature B = JᵀWJ, where W holds the weights of a robust loss."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import vectors
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
+from jaxtr.core.ranges import check_count, check_range
+from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.vectors import Scalar, Vector, matmul
+from jaxtr.parts.models.hessian_products import HessianProducts, ProductState
+from jaxtr.parts.models.units import balanced
+from jaxtr.parts.subproblems import qr
+from jaxtr.parts.subproblems.levenberg_marquardt import FactoredQuadratic
+
+
+class FactorState(NamedTuple):
+    factor: Array  # [R, c]ᵀ, from the QR factorisation of √W·[J, r].
+    sensitivity: Array  # A recent peak of each column's norm.
+
+
+@part
+class GaussNewton:
+    """The Jacobian, formed and factorised at each iterate. Its column norms shape the region.
+
+    Attributes:
+        fade: The share of a column's past norm that is remembered from one iterate to the next.
+            A variable whose effect on the residuals vanishes would otherwise be let loose at once.
+        max_entries: The largest Jacobian to accept.
+    """
+
+    fade: Scalar = 0.5
+    max_entries: int = static(2**28)
+    supports_bounds: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        check_range(self, "[0, 1]", "fade")
+        check_count(self, 1, "max_entries")
+
+    def init(self, x: Vector) -> FactorState:
+        n = vectors.size(x)
+        self._check_size(n, n)
+        factor = jnp.zeros((n + 1, n), vectors.dtype(x))
+        return FactorState(factor, factor[0])
+
+    def update(self, state: FactorState, trial: Trial) -> FactorState:
+        objective = _objective_of(trial.new, self)
+        self._check_size(objective.count, state.sensitivity.size)
+
+        def refreshed() -> FactorState:
+            r, columns = objective.jacobian(trial.new.params)
+            columns = jnp.concatenate([jnp.where(jnp.isfinite(columns), columns, 0), r[None, :]])
+            columns *= jnp.sqrt(objective.loss.weight(r, objective.scale))[None, :]
+            factor, norms = qr.compress(columns, objective.eps)
+            factor, norms = factor.astype(state.factor.dtype), norms.astype(state.factor.dtype)
+            return FactorState(factor, jnp.maximum(norms[:-1], self.fade * state.sensitivity))
+
+        return lax.cond(trial.accepted, refreshed, lambda: state)
+
+    def products(self, step: Step, trial: Trial) -> Array:
+        objective = _objective_of(trial.new, self)
+        passes = vectors.size(trial.s) if objective.has_forward_mode() else objective.count
+        return trial.accepted * jnp.int32(passes)
+
+    def quadratic(self, state: FactorState, at: Iterate) -> Quadratic:
+        def factor() -> Array:
+            if at.free is None:
+                return state.factor
+            kept = jnp.append(vectors.flatten(at.free).astype(bool), True)
+            eps = float(jnp.finfo(state.factor.dtype).eps)
+            return qr.compress(jnp.where(kept[:, None], state.factor, 0), eps)[0]
+
+        def operator() -> Callable[[Vector], Vector]:
+            def product(v: Vector) -> Vector:
+                image = matmul(state.factor[:-1], matmul(vectors.flatten(v), state.factor[:-1]))
+                return vectors.masked(vectors.unflatten(image, v), at.free)
+
+            return product
+
+        units = vectors.unflatten(balanced(state.sensitivity, -1.0), at.x)
+        return FactoredQuadratic(at, operator=operator, units=units, factor=factor)
+
+    def _check_size(self, rows: int, columns: int) -> None:
+        if rows * columns > self.max_entries:
+            raise ValueError(
+                f"GaussNewton holds dense matrices, and one of {rows:,} × {columns:,} passes its "
+                f"limit of {self.max_entries:,} entries. Use method='gauss-newton-cg', or raise "
+                "GaussNewton(max_entries=...)."
+            )
+
+
+@part
+class GaussNewtonProducts(HessianProducts):
+    """Products with J and Jᵀ, in memory proportional to the variables and residuals.
+
+    Attributes:
+        preconditioner: (x, v, *args) -> M⁻¹v, for a positive definite M near JᵀJ; v and the result
+            are pytrees like x. Without one, a diagonal M is learnt from the steps taken.
+    """
+
+    exact: ClassVar[bool] = False
+
+    def quadratic(self, state: ProductState, at: Iterate) -> Quadratic:
+        def operator() -> Callable[[Vector], Vector]:
+            product = _objective_of(at, self).gauss_newton_operator(at.params)
+            return lambda v: vectors.masked(product(v), at.free)
+
+        return dataclasses.replace(super().quadratic(state, at), operator=operator)
+
+
+def _objective_of(at: Iterate, model: object) -> ResidualObjective:
+    if not isinstance(at.objective, ResidualObjective):
+        raise TypeError(
+            f"{type(model).__name__} needs residuals, and was given a scalar objective. "
+            "Call jaxtr.least_squares with a function that returns the residuals."
+        )
+    return at.objective

@@ -1,0 +1,77 @@
+"""Linear least squares by orthogonal factorisation.
+
+Matrices come transposed, one column to a row, with the right-hand side last. Modified Gram-Schmidt
+on such an augmented matrix is as stable as Householder's method.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core.vectors import matmul, quotient
+
+# Up to here plain loops beat LAPACK: they let XLA compile a whole solve into one kernel.
+_SMALL = 16
+
+
+def column_norms(columns: Array) -> Array:
+    """Euclidean norms, without overflow or underflow."""
+    limits = jnp.finfo(columns.dtype)
+    peaks = jnp.clip(jnp.max(jnp.abs(columns), axis=1), limits.tiny, 0.5 / limits.tiny)
+    return peaks * jnp.sqrt(jnp.sum((columns * (1 / peaks)[:, None]) ** 2, axis=1))
+
+
+def compress(columns: Array, eps: float) -> tuple[Array, Array]:
+    """[A, b]ᵀ -> [R, c]ᵀ with R square and ‖Rd + c‖² = ‖Ad + b‖² − constant; and the column norms.
+
+    Where a column depends on earlier ones to within rounding errors of `eps`, [R, c] has a zero
+    row. Rounding would otherwise pass for a direction that promises a decrease.
+    """
+    n, m = len(columns) - 1, columns.shape[1]
+    norms = column_norms(columns)
+    columns = columns * quotient(1, norms)[:, None]
+    noise = 4 * eps + m**0.5 * float(jnp.finfo(columns.dtype).eps)
+
+    def by_gram_schmidt(columns: Array) -> Array:
+        return _orthogonalise(columns, jnp.ones_like(columns[0]), noise**2)[1]
+
+    if n <= _SMALL:
+        return norms[:, None] * by_gram_schmidt(columns), norms
+    tall = jnp.pad(columns, ((0, 0), (0, max(n + 1 - m, 0)))).T
+    factor = jnp.linalg.qr(tall, mode="r").T
+    full_rank = jnp.all(jnp.abs(jnp.diag(factor)[:n]) > noise)
+    factor = lax.cond(full_rank, lambda: factor[:, :n], lambda: by_gram_schmidt(factor))
+    return norms[:, None] * factor, norms
+
+
+def solve_damped(factor: Array, damping: Array) -> tuple[Array, Array]:
+    """For [R, c]ᵀ and λ > 0: the d that minimises ‖Rd + c‖² + λ‖d‖², and dᵀ(RᵀR + λI)⁻¹d."""
+    n = len(factor) - 1
+    identity = jnp.eye(n + 1, n, dtype=factor.dtype)
+    if n <= _SMALL:
+        # The identity records the column operations, so no triangular solve is left to do.
+        weights = jnp.where(jnp.arange(2 * n) < n, 1, damping)
+        columns, _ = _orthogonalise(jnp.concatenate([factor, identity], axis=1), weights, 0.0)
+        d, squares = columns[n, n:], jnp.sum(weights[None, :] * columns[:n] ** 2, axis=1)
+        return d, jnp.sum(jnp.sum(columns[:n, n:] * d[None, :], axis=1) ** 2 / squares)
+    stacked = jnp.concatenate([factor, jnp.sqrt(damping) * identity], axis=1)
+    upper = jnp.linalg.qr(stacked.T, mode="r")
+    d = -lax.linalg.triangular_solve(upper[:n, :n], upper[:n, n:], left_side=True)
+    image = lax.linalg.triangular_solve(upper[:n, :n], d, left_side=True, transpose_a=True)
+    return d[:, 0], jnp.sum(image * image)
+
+
+def _orthogonalise(columns: Array, weights: Array, negligible: float) -> tuple[Array, Array]:
+    """Take each column but the last out of the later ones. Returns what is left, and [R, c]ᵀ."""
+    n = len(columns) - 1
+    index = jnp.arange(n + 1)
+
+    def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
+        pivot = lax.dynamic_index_in_dim(columns, k, keepdims=False, allow_negative_indices=False)
+        dots = matmul(columns, weights * pivot)
+        square = lax.dynamic_index_in_dim(dots, k, keepdims=False, allow_negative_indices=False)
+        shares = jnp.where((index >= k) & (square > negligible), dots / square, 0)
+        columns -= jnp.where(index > k, shares, 0)[:, None] * pivot[None, :]
+        return columns, shares * jnp.sqrt(square)
+
+    columns, rows = lax.scan(eliminate, columns, index[:n])
+    return columns, rows.T
