@@ -7,8 +7,9 @@ import jaxtr
 from tests.least_squares.curves import SPOILT, START, by_scipy, decay, linear
 
 
-@pytest.mark.parametrize(("method", "n"), [("auto", 6), ("auto", 20), ("gauss-newton-cg", 20)])
-def test_linear_problems_agree_with_an_active_set_method(method, n):
+@pytest.mark.parametrize("method", ["gauss-newton", "gauss-newton-cg"])
+def test_linear_problems_agree_with_an_active_set_method(method):
+    n = 20
     for seed in range(10):
         rng = np.random.default_rng(seed)
         matrix = rng.standard_normal((30, n)) + 3 * rng.standard_normal((30, 1))

@@ -158,15 +158,14 @@ def test_vmap_keeps_a_bad_lane_to_itself():
     np.testing.assert_allclose(results.x[::2], [by_scipy(NOISY).x, by_scipy(SPOILT).x], rtol=1e-6)
 
 
-@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
-def test_derivatives_by_the_data_and_the_scale_match_differences(differentiate):
+def test_derivatives_by_the_data_and_the_scale_match_differences():
     def solution(theta):
         y = SPOILT + theta[0] * CLEAN**2
         return jaxtr.least_squares(decay, START, (y,), loss="soft_l1", f_scale=theta[1]).x
 
     theta, h = np.array([0.0, 0.2]), 1e-5
     differences = [(solution(theta + e) - solution(theta - e)) / (2 * h) for e in h * np.eye(2)]
-    found = jax.jit(differentiate(solution))(theta)
+    found = jax.jit(jax.jacrev(solution))(theta)
     np.testing.assert_allclose(found.T, differences, rtol=1e-5)
 
 

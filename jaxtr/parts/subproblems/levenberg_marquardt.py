@@ -65,7 +65,7 @@ class LevenbergMarquardt:
         wanted = radius > 0
         pull = vectors.norm(matmul(factor[:-1], factor[-1]))
         # Any shorter step points along the gradient too.
-        radius = jnp.maximum(radius, eps**0.5 * pull)
+        radius = jnp.maximum(radius, eps * pull)
         longest = (1 + jnp.maximum(self.tolerance, 8 * eps)) * radius
 
         def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
