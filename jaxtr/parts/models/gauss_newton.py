@@ -33,7 +33,7 @@ class GaussNewton:
         max_entries: The largest Jacobian to accept.
     """
 
-    fade: Scalar = 0.5
+    fade: Scalar = 0.7
     max_entries: int = static(2**28)
     supports_bounds: ClassVar[bool] = True
 
