@@ -53,8 +53,10 @@ def solve_damped(factor: Array, damping: Array) -> tuple[Array, Array]:
         columns, _ = _orthogonalise(jnp.concatenate([factor, identity], axis=1), weights, 0.0)
         d, squares = columns[n, n:], jnp.sum(weights[None, :] * columns[:n] ** 2, axis=1)
         return d, jnp.sum(jnp.sum(columns[:n, n:] * d[None, :], axis=1) ** 2 / squares)
-    # With the damping rows last, a large λ would round c away.
-    stacked = jnp.concatenate([jnp.sqrt(damping) * identity, factor], axis=1)
+    # Householder's method rounds light rows away unless the heavy ones come first.
+    blocks = [factor, jnp.sqrt(damping) * identity]
+    heavy = damping > jnp.sum(factor[:n] ** 2)
+    stacked = jnp.where(heavy, jnp.hstack(blocks[::-1]), jnp.hstack(blocks))
     upper = jnp.linalg.qr(stacked.T, mode="r")
     d = -lax.linalg.triangular_solve(upper[:n, :n], upper[:n, n:], left_side=True)
     image = lax.linalg.triangular_solve(upper[:n, :n], d, left_side=True, transpose_a=True)
