@@ -13,6 +13,7 @@ from jaxtr.core.vectors import Scalar, matmul, quotient
 from jaxtr.parts.subproblems import qr
 
 _MAX_ITERATIONS = 30
+_Search = tuple[Array, Array, Array, Array]  # The next λ, the last d, a count, whether to go on.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,7 @@ class LevenbergMarquardt:
         radius = jnp.maximum(radius, eps * pull)
         longest = (1 + jnp.maximum(self.tolerance, 8 * eps)) * radius
 
-        def refine(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(search: _Search) -> _Search:
             damping, _, count, _ = search
             d, decay = qr.solve_damped(factor, damping)
             square = jnp.sum(d * d)
