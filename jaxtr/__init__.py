@@ -1,7 +1,7 @@
 """Nonmonotone trust-region minimisers for JAX."""
 
 from jaxtr import methods, parts
-from jaxtr.api.least_squares import least_squares
+from jaxtr.api.least_squares import least_squares, sum_of_squares
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
 from jaxtr.api.multistart import multistart
@@ -32,4 +32,5 @@ __all__ = [
     "sample_starts",
     "standard_errors",
     "step",
+    "sum_of_squares",
 ]

@@ -8,7 +8,7 @@ import jaxtr
 OURS = ["auto", "newton", "newton-cg", "lbfgs"]
 ENGINES = OURS[1:]  # `auto` is one of these.
 PAPERS = ["nmtrn", "atrn", "nntr", "ftrb"]
-PRESETS = [name.replace("_", "-") for name in jaxtr.methods.__all__]
+PRESETS = [name.replace("_", "-") for name in jaxtr.methods.__all__ if "gauss" not in name]
 
 
 def rosenbrock(x):

@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from jaxtr.api import compiled, inputs, residuals
 from jaxtr.api.bounds import operand
 from jaxtr.api.minimize import options, solve, thawed
 from jaxtr.core.layout import PyTree, Static
+from jaxtr.core.objective import Objective
+from jaxtr.core.protocols import part, static
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.vectors import Scalar
-from jaxtr.methods._gauss_newton import AutoForResiduals, gauss_newton, gauss_newton_cg
-
-_PRESETS: dict[str, Any] = {
-    "auto": AutoForResiduals(),
-    "gauss-newton": gauss_newton(),
-    "gauss-newton-cg": gauss_newton_cg(),
-}
 
 
 def least_squares(
@@ -56,8 +53,6 @@ def least_squares(
         >>> jaxtr.least_squares(lambda p: p[0] * p[1] ** t - y, [1.0, 1.0]).x.round(3).tolist()
         [8.0, 0.5]
     """
-    if isinstance(method, str):
-        method = _PRESETS.get(method.lower().replace("_", "-"), method)
     x0 = inputs.parameters(x0)
     result = compiled.call(
         _least_squares,
@@ -76,3 +71,31 @@ def _least_squares(
 ) -> Result:
     x0 = inputs.traced_parameters(x0)
     return solve(residuals.trace(residual, x0, args, has_aux.content, loss), x0, settings)
+
+
+@part
+class SumOfSquares:
+    residual: Callable[..., Any]
+    f_scale: Scalar
+    loss: str = static()
+
+    def __call__(self, x: PyTree, *args: Any) -> Array:
+        x = inputs.parameters(x)
+        objective = self.as_jaxtr_objective(x, inputs.arguments(args), has_aux=False)
+        return objective.function(objective.inputs, x)[0]
+
+    def as_jaxtr_objective(self, x: PyTree, args: PyTree, has_aux: bool) -> Objective:
+        return residuals.trace(self.residual, x, args, has_aux, (Static(self.loss), self.f_scale))
+
+
+def sum_of_squares(
+    residual: Callable[..., Any], *, loss: str = "linear", f_scale: Scalar = 1.0
+) -> Callable[..., Array]:
+    """The cost that `least_squares` minimises, as an objective that keeps its residuals.
+
+    Given this as `fun`, `multistart`, `init`, `step` and `run` use the Gauss-Newton methods. With
+    their `has_aux`, it is `residual` that returns a pair.
+    """
+    if not callable(residual):
+        raise TypeError(f"residual must be a function of x, got {type(residual).__name__}.")
+    return SumOfSquares(residual, residuals.loss_operand(loss, f_scale)[1], loss)

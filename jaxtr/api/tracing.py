@@ -20,6 +20,9 @@ _NEEDS_CONCRETE_VALUES = (
 
 
 def trace(fun: Callable[..., Any], x: PyTree, args: PyTree, has_aux: bool) -> Objective:
+    if hasattr(fun, "as_jaxtr_objective"):  # From `sum_of_squares`.
+        return fun.as_jaxtr_objective(x, args, has_aux)
+
     def checked(x: PyTree) -> tuple[Array, PyTree]:
         value, aux = split_aux(fun(layout.thaw(x), *layout.thaw(args)), has_aux)
         return _as_real_scalar(value, has_aux), aux

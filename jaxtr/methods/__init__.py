@@ -1,6 +1,7 @@
 """Presets: each is a few lines that combine the parts in `jaxtr.parts`."""
 
 from jaxtr.methods._esmaeili_kimiaei import atrn, atrs, ttr
+from jaxtr.methods._gauss_newton import gauss_newton, gauss_newton_cg
 from jaxtr.methods._kimiaei_esmaeili_rahpeymaii import nmtra, nmtrn, nmtrz
 from jaxtr.methods._liu_ma import bls, nntr, ntr, utr
 from jaxtr.methods._ours import auto, lbfgs, newton, newton_cg
@@ -14,6 +15,8 @@ __all__ = [
     "bls",
     "fatra",
     "ftrb",
+    "gauss_newton",
+    "gauss_newton_cg",
     "lbfgs",
     "newton",
     "newton_cg",

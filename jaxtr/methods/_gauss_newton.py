@@ -6,10 +6,8 @@ from typing import Any
 from jaxtr import parts
 from jaxtr.core import layout, vectors
 from jaxtr.core.method import TrustRegion
-from jaxtr.core.objective import Objective
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.vectors import Scalar
-from jaxtr.methods._ours import Auto
 from jaxtr.parts.newton_finish import FinishModel, FinishStep
 
 _DENSE_VARIABLES = 200
@@ -47,13 +45,9 @@ def gauss_newton_cg(
     return _finished_by_newton(model, FinishStep(solver, solver), eta)
 
 
-@parts.part
-class AutoForResiduals(Auto):
+def for_residuals(objective: ResidualObjective, x: layout.PyTree) -> TrustRegion | None:
     """The dense method while J is small, else the matrix-free one if JAX can form its products."""
-
-    def choose(self, objective: Objective, x: layout.PyTree) -> TrustRegion:
-        assert isinstance(objective, ResidualObjective)
-        n = vectors.size(layout.to_vector(x))
-        if n <= _DENSE_VARIABLES and n * objective.count <= _DENSE_ENTRIES:
-            return gauss_newton()
-        return gauss_newton_cg() if objective.has_forward_mode() else super().choose(objective, x)
+    n = vectors.size(layout.to_vector(x))
+    if n <= _DENSE_VARIABLES and n * objective.count <= _DENSE_ENTRIES:
+        return gauss_newton()
+    return gauss_newton_cg() if objective.has_forward_mode() else None

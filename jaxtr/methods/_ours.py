@@ -8,7 +8,9 @@ from jaxtr import parts
 from jaxtr.core import layout, vectors
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
+from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.vectors import Scalar
+from jaxtr.methods._gauss_newton import for_residuals
 from jaxtr.parts.handover import HandoverModel, HandoverStep
 
 _DENSE_UP_TO = 30
@@ -67,6 +69,8 @@ class Auto:
         pass
 
     def choose(self, objective: Objective, x: layout.PyTree) -> TrustRegion:
+        if isinstance(objective, ResidualObjective) and (method := for_residuals(objective, x)):
+            return method
         if objective.second_order() is None:
             return lbfgs()
         if vectors.size(layout.to_vector(x)) <= _DENSE_UP_TO:
@@ -80,6 +84,6 @@ def auto() -> Auto:
 
     Up to 30 variables it is `newton`. Beyond, it takes `lbfgs` steps, changes to `newton_cg` if
     1,000 of them were not enough, and uses the latter's check for negative curvature. Where JAX
-    cannot form second derivatives, it is `lbfgs`.
+    cannot form second derivatives, it is `lbfgs`. For residuals it is a Gauss-Newton method.
     """
     return Auto()

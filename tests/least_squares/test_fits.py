@@ -183,6 +183,18 @@ def test_new_data_and_scales_do_not_trace_again():
     assert len(traces) == 1
 
 
+def test_sum_of_squares_gives_other_drivers_the_gauss_newton_method():
+    keywords = {"loss": "huber", "f_scale": 0.1}
+    cost = jaxtr.sum_of_squares(decay, **keywords)
+    study = jaxtr.multistart(cost, START[None], (np.stack([NOISY, SPOILT]),), args_axes=(0,))
+    found = jax.tree.map(lambda rows: rows[1], study.results)
+    expected = jaxtr.least_squares(decay, START, (SPOILT,), **keywords)
+    assert (found.nfev, found.nhev) == (expected.nfev, expected.nhev)
+    np.testing.assert_allclose(cost(found.x, SPOILT), by_scipy(SPOILT, **keywords).cost)
+    with pytest.raises(ValueError, match="Did you mean 'gauss-newton'"):
+        jaxtr.least_squares(decay, START, (SPOILT,), method="gaussnewton")
+
+
 def method_with(model, subproblem):
     return jaxtr.TrustRegion(model, subproblem, parts.Monotone(), parts.ScaleFree())
 

@@ -116,6 +116,6 @@ def _objective_of(at: Iterate, model: object) -> ResidualObjective:
     if not isinstance(at.objective, ResidualObjective):
         raise TypeError(
             f"{type(model).__name__} needs residuals, and was given a scalar objective. "
-            "Call jaxtr.least_squares with a function that returns the residuals."
+            "Pass a function that returns them to jaxtr.least_squares or jaxtr.sum_of_squares."
         )
     return at.objective
