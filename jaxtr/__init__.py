@@ -3,11 +3,13 @@
 from jaxtr import methods, parts
 from jaxtr.adapters.as_optax import as_optax
 from jaxtr.adapters.as_scipy import as_scipy
+from jaxtr.api.least_squares import least_squares, sum_of_squares
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
 from jaxtr.api.multistart import multistart
 from jaxtr.api.sampling import sample_starts
 from jaxtr.api.study import Minimum, Study
+from jaxtr.api.uncertainty import covariance, hessian, standard_errors
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
@@ -22,12 +24,17 @@ __all__ = [
     "TrustRegion",
     "as_optax",
     "as_scipy",
+    "covariance",
+    "hessian",
     "init",
+    "least_squares",
     "methods",
     "minimize",
     "multistart",
     "parts",
     "run",
     "sample_starts",
+    "standard_errors",
     "step",
+    "sum_of_squares",
 ]
