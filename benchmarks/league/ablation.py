@@ -1,6 +1,6 @@
 """What nonmonotonicity buys: the default method with each reference value, by counts.
 
-    python -m benchmarks.league.ablation
+python -m benchmarks.league.ablation
 """
 
 import dataclasses

@@ -50,7 +50,8 @@ def least_squares(
     Example:
         >>> import jax.numpy as jnp, jaxtr
         >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([8.0, 4.0, 2.0])
-        >>> jaxtr.least_squares(lambda p: p[0] * p[1] ** t - y, [1.0, 1.0]).x.round(3).tolist()
+        >>> fit = jaxtr.least_squares(lambda p: p[0] * p[1] ** t - y, [1.0, 1.0])
+        >>> [round(entry, 3) for entry in fit.x.tolist()]
         [8.0, 0.5]
     """
     x0 = inputs.parameters(x0)

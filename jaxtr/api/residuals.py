@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr.api import tracing
-from jaxtr.core import jaxprs, layout, vectors
+from jaxtr.core import layout, vectors
 from jaxtr.core.layout import PyTree, Static
 from jaxtr.core.losses import LOSSES
 from jaxtr.core.residuals import ResidualObjective
@@ -86,9 +86,4 @@ def _has_forward_mode(residuals: Callable[..., Vector], inputs: Any, x: PyTree) 
         vector = layout.to_vector(x)
         return jax.jvp(lambda v: residuals(inputs, layout.from_vector(v, x)), (vector,), (vector,))
 
-    try:
-        jaxpr = jax.make_jaxpr(product)(inputs, x)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    # The forward derivative of a custom_vjp function traces, and fails only when compiled.
-    return all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr))
+    return tracing.can_compile(product, inputs, x)

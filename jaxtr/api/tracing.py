@@ -98,12 +98,15 @@ def _second_order_mode(gradient: Callable[..., Any], inputs: Any, x: PyTree) -> 
         vector = layout.to_vector(x)
         return jax.vjp(gradient(inputs, x), vector)[1](vector)
 
-    for mode, product in (("forward", forward), ("reverse", reverse)):
-        try:
-            jaxpr = jax.make_jaxpr(product)(inputs, x)
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        # The forward derivative of a custom_vjp function traces, and fails only when compiled.
-        if all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr)):
-            return mode
-    return None
+    if can_compile(forward, inputs, x):
+        return "forward"
+    return "reverse" if can_compile(reverse, inputs, x) else None
+
+
+def can_compile(derivative: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        jaxpr = jax.make_jaxpr(derivative)(*arguments)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    # The forward derivative of a custom_vjp function traces, and fails only when compiled.
+    return all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr))
