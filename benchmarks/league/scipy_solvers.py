@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from benchmarks.league.rules import Budget, Outcome, Prepared, Task
 from benchmarks.measuring import compile_cold, peak_bytes
 
-TIME_CAP_SECONDS = 15.0
+TIME_CAP_SECONDS = 10.0
 # SciPy's work arrays are all in place after a few steps, and tracing them is slow.
 _MEMORY_PROBE = Budget(4)
 

@@ -52,6 +52,7 @@ def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: flo
     travelling = (
         moved & (trial.length > eps**0.5 * progress.longest) & (new.value <= best + rounding)
     )
+    travelling &= trial.decrease >= 0
     # On the way back from a nonmonotone detour, f falls as predicted without any new low.
     fall = trial.old.value - new.value
     returning = moved & (fall > rounding) & (jnp.abs(fall - trial.predicted) < trial.predicted / 2)
