@@ -221,14 +221,13 @@ def _hessian_products(method: TrustRegion, step: Step, trial: Trial) -> Array | 
 def _move(state: State, point: Point, trial: Trial, eps: float) -> State:
     """Take the trial point if it was accepted, and keep the records of the run."""
     current = current_point(state)
-    # The best point is copied only when it will not be the iterate. That takes a loop that runs at
-    # most once, as `cond` would copy it every time.
+    # The best point is copied only when it will not be the iterate.
     lower = trial.first | (trial.finite & (point.f < state.best.f))
     leaving = trial.accepted & state.progress.at_best & (point.f > state.value)
-    pending, best = lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (jnp.zeros((), bool), select(lower, point, current)),
-        (jnp.where(lower, ~trial.accepted, leaving), state.best),
+    pending, best = vectors.at_most_once(
+        jnp.where(lower, ~trial.accepted, leaving),
+        lambda _: select(lower, point, current),
+        state.best,
     )
     # `pending` is False. Waiting for it lets XLA overwrite x and its gradient in place.
     x, value, grad, aux = select(trial.accepted | pending, point, current)

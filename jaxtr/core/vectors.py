@@ -6,7 +6,7 @@ Everything works leaf by leaf, so sharded leaves stay sharded and only scalars c
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -95,6 +95,15 @@ def norm(v: Vector) -> Array:
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[Array, T]:
+    """`change(tree)` if the condition holds, after a False that is known only once that is done.
+
+    A loop, because `cond` would copy the tree even when it leaves it unchanged.
+    """
+    done = jnp.zeros((), bool)
+    return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, tree))
 
 
 def masked(v: Vector, keep: Vector | None) -> Vector:

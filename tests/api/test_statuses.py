@@ -20,7 +20,7 @@ OBJECTIVES = [
     never_exactly_stationary,
     lambda x: jnp.sum(wrong_sign(x)),
     lambda x: jnp.sum(jnp.log(x)),
-    lambda x: jnp.sum(jnp.log(jnp.maximum(x + 2, 0))),
+    lambda x: jnp.log(jnp.maximum(x[0] + 2, 0)),
 ]
 
 

@@ -17,6 +17,8 @@ from jaxtr.core.vectors import Vector
 _DECAY = 0.7
 _MOST_GROWTH, _MOST_SHRINKAGE = 10.0, 100.0  # From one pair.
 _SHARE = 4.0
+# At this size an update is a sixth of an L-BFGS step. Once settled, one pair in a few is enough.
+_COSTLY_FROM, _SETTLED_AFTER, _THEN_EVERY = 4096, 30, 5
 
 
 class Diagonal(NamedTuple):
@@ -49,7 +51,17 @@ def pair_of(trial: Trial) -> Pair:
 
 def update(state: Diagonal, pair: Pair) -> tuple[Diagonal, Array]:
     """The new estimate D, and sᵀy / yᵀDy: the multiple of it that best fits the pair."""
+    if vectors.size(pair.s) < _COSTLY_FROM:
+        state = _learn(state, pair)
+    else:
+        due = (state.pairs < _SETTLED_AFTER) | (state.pairs % _THEN_EVERY == 0) | pair.probe
+        _, state = vectors.at_most_once(due & pair.useful, lambda old: _learn(old, pair), state)
+    square = vectors.dot(pair.y, vectors.times(state.compliance, pair.y))
+    fit = vectors.quotient(1, pair.factor * square * pair.factor)
+    return state._replace(pairs=state.pairs + pair.useful), fit
 
+
+def _learn(state: Diagonal, pair: Pair) -> Diagonal:
     def scalar_fit() -> Array:
         fit = (pair.factor * vectors.norm(pair.y)) ** -2
         return jnp.where((fit > 0) & jnp.isfinite(fit), fit, 1)
@@ -70,15 +82,11 @@ def update(state: Diagonal, pair: Pair) -> tuple[Diagonal, Array]:
         new = jnp.where(pair.probe & (y != 0), jnp.maximum(new, jnp.abs(s / y) / 4), new)
         return jnp.where(pair.useful & (new > 0) & (new < jnp.inf), new, old)
 
-    estimate = jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y)
-    square = vectors.dot(pair.y, vectors.times(estimate, pair.y))
-
     def weight(past: Array, y: Array) -> Array:
-        # Waiting for `square` also lets XLA overwrite the weights in place.
-        counts = pair.useful & (square < jnp.inf) & (y != 0)
         past = jnp.where(first, 0, past)
-        return jnp.where(counts, _DECAY * past + pair.factor * jnp.abs(y), past)
+        return jnp.where(pair.useful & (y != 0), _DECAY * past + pair.factor * jnp.abs(y), past)
 
-    weights = jax.tree.map(weight, state.weight, pair.y)
-    fit = vectors.quotient(1, pair.factor * square * pair.factor)
-    return Diagonal(estimate, weights, state.pairs + pair.useful), fit
+    return state._replace(
+        compliance=jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y),
+        weight=jax.tree.map(weight, state.weight, pair.y),
+    )
