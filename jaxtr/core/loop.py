@@ -129,7 +129,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         accepted |= falling
     trial = trial._replace(accepted=accepted, successful=verdict.successful)
 
-    limited = step.length >= 0.75 * state.radius
+    limited, rung = step.length >= 0.75 * state.radius, state.check.ladder.rung
     state = state._replace(
         acceptance=select(counted, acceptance, state.acceptance),
         check=check,
@@ -144,7 +144,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     state = _update_parts(
         task, state, here, trial, verdict._replace(concluded=verdict.concluded & counted)
     )
-    event = stopping.Event(trial, here, limited, passed, failed)
+    event = stopping.Event(trial, here, limited, rung, passed, failed)
     state = stopping.decide(
         test, state, event, exact=is_exact(method), patience=method.patience, eps=eps
     )

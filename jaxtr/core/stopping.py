@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import layout, probe, progress, vectors
+from jaxtr.core import layout, probe, progress, signs, vectors
 from jaxtr.core.box import Box
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Step, Trial, part, static
@@ -32,6 +32,7 @@ class Check(NamedTuple):
     probed_at: Array  # The step at which probes last ended without success, or −1.
     retried_at: Array  # Likewise, for probes after which a stuck run was given another try.
     went_back: Array  # Whether the run has started again from its best point.
+    start_size: Array  # ‖x₀‖.
     extent: Vector  # The largest magnitude that each variable has had.
     ladder: probe.Ladder
 
@@ -39,7 +40,14 @@ class Check(NamedTuple):
 def start(x: Vector) -> Check:
     zero = jnp.zeros((), jnp.int32)
     return Check(
-        zero + START, zero, zero - 1, zero - 1, zero > 0, jax.tree.map(jnp.abs, x), probe.start(x)
+        zero + START,
+        zero,
+        zero - 1,
+        zero - 1,
+        zero > 0,
+        vectors.norm(x),
+        jax.tree.map(jnp.abs, x),
+        probe.start(x),
     )
 
 
@@ -61,6 +69,7 @@ class Event(NamedTuple):
     trial: Trial
     here: Iterate
     limited: Array  # The radius cut the step short.
+    rung: Array  # Of the ladder, if this pass was a probe.
     passed: Array | bool  # The outcome of a probe.
     failed: Array | bool
 
@@ -73,7 +82,7 @@ def precisions(objective: Objective, x: layout.PyTree) -> tuple[float, ...]:
 
 
 def probe_step(state: State, at: Iterate, eps: tuple[float, ...], box: Box | None) -> Step:
-    sizes = _sizes(at.x, state.check.extent, eps)
+    sizes = signs.sizes(at.x, state.check.extent, eps)
     shift = probe.shift(state.check.ladder, at, sizes, eps, seed=state.nfev)
     if box is not None:
         shift = vectors.masked(box.turn_inwards(at.x, shift), at.free)
@@ -120,7 +129,9 @@ def decide(
     if stopping.probes:
         extent = jax.tree.map(lambda e, x: jnp.maximum(e, jnp.abs(x)), check.extent, event.here.x)
         check = check._replace(extent=extent)
-        worth_probing = _looks_finished(state, event, _sizes(event.here.x, extent, eps), eps)
+        worth_probing = signs.looks_finished(
+            state, trial, event.limited, signs.sizes(event.here.x, extent, eps), eps
+        )
         waited = state.steps - state.progress.improved_at
         worth_probing |= waited >= 8 * allowance
         rested = (check.probed_at < 0) | (state.steps >= 2 + check.probed_at * 9 // 8)
@@ -136,10 +147,18 @@ def decide(
             probed_at=jnp.where(ended, state.steps, check.probed_at),
             retried_at=jnp.where(again, state.steps, check.retried_at),
         )
-        adrift = jax.lax.cond(event.passed, lambda: _is_adrift(state, event.here), lambda: False)
-        faded = _has_faded(state, trial, max(eps))
-        stationary, gave_up = event.passed & ~adrift, (stuck & event.failed) | adrift | faded
-        cause = jnp.where(adrift, Status.UNBOUNDED, jnp.where(faded, Status.STALLED, cause))
+        adrift = jax.lax.cond(
+            event.passed, lambda: signs.is_adrift(state, event.here), lambda: False
+        )
+        opening = trial.probe & trial.finite & (event.rung == 0)
+        strayed = jax.lax.cond(
+            opening, lambda: signs.has_strayed(state, trial, max(eps)), lambda: False
+        )
+        faded = signs.has_faded(state, trial, max(eps))
+        stationary = event.passed & ~(adrift | strayed)
+        gave_up = (stuck & event.failed) | adrift | strayed | faded
+        cause = jnp.where(faded | strayed, Status.STALLED, cause)
+        cause = jnp.where(adrift, Status.UNBOUNDED, cause)
     else:
         stationary, gave_up = _user_test(stopping, state, event.here), stuck
 
@@ -184,36 +203,3 @@ def _user_test(stopping: Stopping, state: State, here: Iterate) -> Array:
     # max|g| ≥ ‖g‖/√n, which spares most steps a pass over the gradient.
     bound = state.grad_norm / (2 * vectors.size(state.grad) ** 0.5)
     return jax.lax.cond(bound <= stopping.gtol, largest, lambda: bound) <= stopping.gtol
-
-
-def _sizes(x: Vector, extent: Vector, eps: tuple[float, ...]) -> Vector:
-    """What "relative" refers to. The past keeps it above zero for a variable that tends to zero."""
-    return jax.tree.map(lambda x, extent, eps: jnp.abs(x) + eps**0.5 * extent, x, extent, eps)
-
-
-def _looks_finished(state: State, event: Event, sizes: Vector, eps: tuple[float, ...]) -> Array:
-    """Whether the gradient is zero, or a whole step moved no variable beyond its last digits."""
-    trial = event.trial
-    # A model that overrates the curvature takes short steps anywhere. So use the distance to the
-    # minimum along the step, by the curvature that was measured.
-    stretch = jnp.clip(vectors.quotient(-trial.slope, trial.curvature, jnp.inf), 1, 1 / min(eps))
-    moved = jax.tree.map(
-        lambda s, size, eps: stretch * jnp.abs(s) > max(2 * eps, 1e-13) * size, trial.s, sizes, eps
-    )
-    negligible = ~vectors.any_of(moved) & trial.finite & ~(trial.first | event.limited)
-    return negligible | (state.grad_norm == 0)
-
-
-def _is_adrift(state: State, here: Iterate) -> Array:
-    """Whether f still falls along x as fast as ever, so that only the size of x stopped the run."""
-    gained = state.progress.first_value - state.best.f
-    far = state.progress.longest > 1e-3 * vectors.norm(here.x)
-    deep = gained > 1e3 * jnp.abs(state.progress.first_value)
-    return far & deep & (jnp.abs(vectors.dot(here.grad, here.x)) > 0.1 * gained)
-
-
-def _has_faded(state: State, trial: Trial, eps: float) -> Array:
-    """Whether the gradient has underflowed to zero while the steps were still long."""
-    faint = trial.old.grad_norm < 1e3 * jnp.finfo(state.grad_norm.dtype).tiny
-    long = trial.length > eps**0.5 * state.progress.longest
-    return trial.accepted & (state.grad_norm == 0) & faint & (trial.old.grad_norm > 0) & long

@@ -119,3 +119,16 @@ def test_a_stall_on_a_kink_is_no_success(method):
     starts = 100 * np.random.default_rng(0).standard_normal((50, 2))
     result = jax.vmap(lambda x: jaxtr.minimize(kinked, x, method=method, max_steps=500))(starts)
     assert np.all(~result.success | (np.abs(result.x - 1.5).max(1) < 1e-5))
+
+
+def test_a_valley_that_leads_to_infinity_is_no_success():
+    t = np.linspace(0, 4, 32)
+
+    def misfit(p, bend):
+        return p[0] * jnp.exp(-p[1] * t) + p[2] - (2 - 0.3 * t + bend * t**2)
+
+    # With p[1] < 0 the curve can only bend down, so the best fit is a line: p[0] = −∞.
+    fit = jax.vmap(lambda bend: jaxtr.least_squares(misfit, [-1.0, -0.2, 3.0], (bend,)))
+    result = fit(np.linspace(0.02, 0.05, 8))
+    ran_off = np.abs(result.x[:, 0]) > 1e4
+    assert ran_off.any() and not result.success[ran_off].any()
