@@ -59,7 +59,7 @@ class ScaleFree:
         parabola = vectors.quotient(trial.slope, 2 * (trial.slope + trial.decrease))
         least = jnp.exp2(2 * jnp.maximum(losses, -8) - 1)
         fraction = jnp.clip(jnp.where(trial.finite, parabola, 0), least, 0.5)
-        rejected = jnp.where(trial.slope < 0, fraction, 0.25) * length
+        rejected = jnp.where((trial.slope < 0) | ~trial.finite, fraction, 0.25) * length
         # A step that rounding has left with nothing to gain says nothing against the radius. With
         # bounds the projection may be to blame, unless the point did not move at all.
         unmoved = (trial.slope == 0) & (trial.curvature == 0) & (trial.decrease == 0)
