@@ -19,7 +19,7 @@ from tests.helpers import ENGINES, PAPERS, status_of
 
 WIDE = Family({**SOLVABLE, **HOPELESS, **WITHOUT_MINIMISER}, np.float64)
 NARROW = Family({**SOLVABLE_IN_FLOAT32, **HOPELESS, **WITHOUT_MINIMISER}, np.float32)
-CREEPING = ("falls to the edge of the domain", "logarithmic fall")
+CREEPING = ("falls to the edge of the domain", "logarithmic fall", "inflection")
 both_precisions = pytest.mark.parametrize("family", [WIDE, NARROW], ids=["float64", "float32"])
 
 
