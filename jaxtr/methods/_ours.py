@@ -52,7 +52,7 @@ def newton_cg(
     `preconditioner(x, v, *args)` returns M⁻¹v for a positive definite M near the Hessian.
     """
     return _scale_free(
-        parts.HessianProducts(preconditioner), _CONJUGATE_GRADIENTS, eta, patience=10
+        parts.HessianProducts(preconditioner), _CONJUGATE_GRADIENTS, eta, patience=30
     )
 
 
