@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 
 def equations(node: Any) -> Iterator[Any]:
@@ -18,18 +18,44 @@ def equations(node: Any) -> Iterator[Any]:
         yield from equations(tuple(equation.params.values()))
 
 
-def hoist(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Array], Any, Any]:
-    """Trace `fun`, and turn all that it closes over into inputs.
+def replaced(node: Any, stand_in: Callable[[Any], Callable[..., Array] | None]) -> Any:
+    """A jaxpr in which, at any depth, each equation that has a stand-in calls that instead."""
 
-    Returns the function (inputs, x) -> output, the inputs, the output's shapes and the jaxpr.
-    """
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
-    # From JAX 0.12 a jaxpr holds its constants, and `function` must keep no tracer alive.
-    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    def visit(equation: Any) -> Any:
+        function = stand_in(equation)
+        if function is None:
+            params = {key: replaced(item, stand_in) for key, item in equation.params.items()}
+            return equation.replace(params=params)
+        operands = (variable.aval for variable in equation.invars)
+        (call,) = jax.make_jaxpr(jax.jit(function))(*operands).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    if type(node) is tuple:
+        return tuple(replaced(item, stand_in) for item in node)
+    if not any(map(stand_in, equations(node))):
+        return node
+    if isinstance(node, Jaxpr):
+        return node.replace(eqns=[visit(equation) for equation in node.eqns])
+    return node.replace(jaxpr=replaced(node.jaxpr, stand_in))
+
+
+def as_function(jaxpr: Any, shapes: Any) -> Callable[[list[Array], Any], Any]:
+    """(inputs, x) -> output, where the inputs are the jaxpr's constants."""
     structure = jax.tree.structure(shapes)
 
     def function(inputs: list[Array], x: Any) -> Any:
         outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs))(*jax.tree.leaves(x))
         return jax.tree.unflatten(structure, outputs)
 
-    return function, list(closed.consts), shapes, jaxpr
+    return function
+
+
+def hoist(fun: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Array], Any, Any]:
+    """Trace `fun`, and turn all that it closes over into inputs.
+
+    Returns the function (inputs, x) -> output, the inputs, the output's shapes and the jaxpr.
+    """
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
+    # From JAX 0.12 a jaxpr holds its constants, and the function must keep no tracer alive.
+    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    return as_function(jaxpr, shapes), list(closed.consts), shapes, jaxpr

@@ -21,7 +21,7 @@ from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, Verdict
 from jaxtr.core.state import State, as_iterate, current_point
 from jaxtr.core.status import Status
-from jaxtr.core.stopping import ESCAPE, PROBE, START, Stopping
+from jaxtr.core.stopping import ESCAPE, PROBE, SHAKE, START, STEP, Stopping
 from jaxtr.core.vectors import select
 
 Notes = TypeVar("Notes")
@@ -102,7 +102,8 @@ def iterate(
 
 def goes_on(state: State, last_step: Array) -> Array:
     # A check that is under way may finish, since it makes no trial unless it finds a way down.
-    checking = (state.check.phase != stopping.STEP) & (state.check.attempts == 0)
+    stepping = (state.check.phase == STEP) | (state.check.phase == SHAKE)
+    checking = ~stepping & (state.check.attempts == 0)
     within = state.steps < last_step + checking
     return (state.status == Status.RUNNING) & within
 
@@ -127,6 +128,9 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
             check, trial, eps, method.padded_ratio
         )
         accepted |= falling
+    elif stopping.shakes(test, method):
+        accepted |= (check.phase == SHAKE) & trial.finite
+        verdict = verdict._replace(concluded=verdict.concluded & (check.phase != SHAKE))
     trial = trial._replace(accepted=accepted, successful=verdict.successful)
 
     limited, rung = step.length >= 0.75 * state.radius, state.check.ladder.rung
@@ -145,10 +149,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         task, state, here, trial, verdict._replace(concluded=verdict.concluded & counted)
     )
     event = stopping.Event(trial, here, limited, rung, passed, failed)
-    state = stopping.decide(
-        test, state, event, exact=is_exact(method), patience=method.patience, eps=eps
-    )
-    return state, trial
+    return stopping.decide(test, method, state, event, eps), trial
 
 
 def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> Step:
@@ -156,7 +157,7 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
     escape = (phase == ESCAPE) if is_exact(method) else False
 
     def solve(wanted: Array | bool) -> Step:
-        radius = jnp.where(wanted & (phase != START) & (phase != PROBE), state.radius, 0)
+        radius = jnp.where(wanted & ((phase == STEP) | (phase == ESCAPE)), state.radius, 0)
         model = functools.partial(method.model.quadratic, state.model)
 
         def minimise(quadratic: Quadratic) -> Step:
@@ -171,7 +172,7 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
 
     def by_method() -> Step:
         step = counting(method.acceptance.propose(state.acceptance, solve))
-        return select(phase == START, vectors.zeros_like(step), step)
+        return select((phase == START) | (phase == SHAKE), vectors.zeros_like(step), step)
 
     if not task.stopping.probes:
         return by_method()
@@ -182,10 +183,12 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
 
 def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
     moved = jax.tree.map(lax.add, at.x, step.vector)
+    if stopping.shakes(task.stopping, task.method):
+        moved = stopping.shaken(state, moved, at.free, stopping.precisions(task.objective, state.x))
     if task.box is not None:  # A step that is not finite would pass through the clip.
         moved = task.box.clip(jax.tree.map(lambda m, x: jnp.where(m == m, m, x), moved, at.x))
     x = layout.from_vector(moved, state.x)
-    if task.stopping.stop is None:
+    if stopping.goes_back(task.stopping, task.method):
         x = select((state.check.phase == START) & state.check.went_back, state.best.x, x)
     if not is_exact(task.method):
         return task.objective.evaluate(x), jnp.ones((), bool)

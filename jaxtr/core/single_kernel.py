@@ -21,7 +21,7 @@ import jaxlib
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxtr.core import jaxprs
+from jaxtr.core import inlining, jaxprs
 
 T = TypeVar("T")
 
@@ -49,9 +49,12 @@ def call(fun: Callable[[T], T], carry: T) -> T:
     """`fun(carry)`, as a single kernel where that is safe."""
     if not _is_on_one_cpu():
         return fun(carry)
-    function, inputs, _, jaxpr = jaxprs.hoist(fun, carry)
-    if not all(map(_is_safe, jaxprs.equations(jaxpr))):
+    function, inputs, shapes, jaxpr = jaxprs.hoist(fun, carry)
+    obstacles = [equation for equation in jaxprs.equations(jaxpr) if not _is_safe(equation)]
+    if not all(map(_stand_in, obstacles)):
         return function(inputs, carry)
+    if obstacles and _is_worth_asking():
+        function = jaxprs.as_function(jaxprs.replaced(jaxpr, _stand_in), shapes)
 
     @custom_vmap
     def marked(inputs: Any, carry: T) -> T:
@@ -86,10 +89,16 @@ def _is_worth_asking() -> bool:
     return jaxlib.__version__.startswith("0.10.") and not other_libraries
 
 
+def _stand_in(equation: Any) -> Callable[..., jax.Array] | None:
+    if _is_safe(equation) or not _has_ordinary_types(equation):
+        return None
+    return inlining.stand_in(equation, _LIBRARY_REDUCES_FROM)
+
+
 def _is_safe(equation: Any) -> bool:
-    avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if not all(_is_ordinary(getattr(aval, "dtype", None)) for aval in avals):
+    if not _has_ordinary_types(equation):
         return False
+    avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     name, largest = equation.primitive.name, max((aval.size for aval in avals), default=0)
     if name in _REDUCTIONS:
         return largest < _LIBRARY_REDUCES_FROM
@@ -98,8 +107,12 @@ def _is_safe(equation: Any) -> bool:
     return name in _PLAIN and largest < _THREADS_PAY_FROM
 
 
-def _is_ordinary(dtype: Any) -> bool:
-    return dtype in (jnp.float32, jnp.float64) or getattr(dtype, "kind", "") in ("b", "i", "u")
+def _has_ordinary_types(equation: Any) -> bool:
+    dtypes = (getattr(atom.aval, "dtype", None) for atom in (*equation.invars, *equation.outvars))
+    return all(
+        dtype in (jnp.float32, jnp.float64) or getattr(dtype, "kind", "") in ("b", "i", "u")
+        for dtype in dtypes
+    )
 
 
 def _is_inlined_product(equation: Any) -> bool:

@@ -3,6 +3,9 @@
 Success is reached through phases. The default test goes from STEP to PROBE when the steps have
 become negligible or useless, and looks there for evidence of a stationary point. With an exact
 Hessian, that test and `gtol` then go through ESCAPE, which looks for negative curvature.
+
+The user's test may lie within the rounding error of the gradient. When steps no longer move x,
+SHAKE moves it by a few ulps, so that the next ones round differently.
 """
 
 from collections.abc import Callable
@@ -10,20 +13,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtr.core import layout, probe, progress, signs, vectors
 from jaxtr.core.box import Box
+from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Step, Trial, part, static
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.vectors import Scalar, Vector
 
-START, STEP, PROBE, ESCAPE = range(4)
+START, STEP, PROBE, ESCAPE, SHAKE = range(5)
 
 # Negative curvature that no step of any length can use is rounding error.
 _ESCAPE_ATTEMPTS = 12
+_SHAKE_ULPS = 2
 
 
 class Check(NamedTuple):
@@ -90,11 +95,31 @@ def probe_step(state: State, at: Iterate, eps: tuple[float, ...], box: Box | Non
     return Step(shift, zero, zero, zero)
 
 
+def shakes(stopping: Stopping, method: TrustRegion) -> bool:
+    return not (stopping.probes or method.padded_ratio)
+
+
+def goes_back(stopping: Stopping, method: TrustRegion) -> bool:
+    """A paper's method under a paper's test runs as published."""
+    return stopping.stop is None or not method.padded_ratio
+
+
+def shaken(state: State, x: Vector, free: Vector | None, eps: tuple[float, ...]) -> Vector:
+    """x, moved by a few ulps in the SHAKE phase."""
+    shaking, noise = state.check.phase == SHAKE, vectors.noise(x, seed=state.nfev)
+    return jax.tree.map(
+        lambda x, noise, eps: jnp.where(shaking, x + _SHAKE_ULPS * eps * noise * x, x),
+        x,
+        vectors.masked(noise, free),
+        eps,
+    )
+
+
 def judge_probe(
     check: Check, trial: Trial, eps: tuple[float, ...], strict: bool
 ) -> tuple[Check, Array, Array, Array]:
     """Returns the check, and whether the probe passed, failed, or found a way further down."""
-    ladder, clear, over = jax.lax.cond(
+    ladder, clear, over = lax.cond(
         trial.probe,
         lambda: probe.climb(check.ladder, trial, eps, strict | (check.probed_at < 0)),
         lambda: (check.ladder, False, False),
@@ -107,83 +132,110 @@ def judge_probe(
     return check._replace(ladder=ladder), over & clear & ~falling, over & ~clear, falling
 
 
+class _Finding(NamedTuple):
+    state: State  # With the phase of the next pass.
+    stationary: Array
+    gave_up: Array
+    cause: Array  # Of giving up.
+
+
 def decide(
-    stopping: Stopping,
-    state: State,
-    event: Event,
-    *,
-    exact: bool,
-    patience: int,
-    eps: tuple[float, ...],
+    stopping: Stopping, method: TrustRegion, state: State, event: Event, eps: tuple[float, ...]
 ) -> State:
     """Set the status, and the phase of the next pass."""
-    check, trial = state.check, event.trial
+    trial, was_escaping = event.trial, state.check.phase == ESCAPE
     # The user's test may lie at the edge of what rounding allows, and then needs a few tries.
-    allowance = progress.allowance(
-        state.progress, patience if stopping.probes else max(patience, 60)
-    )
+    patience = method.patience if stopping.probes else max(method.patience, 60)
+    allowance = progress.allowance(state.progress, patience)
     stuck = progress.is_stuck(state.progress, trial, allowance, max(eps))
     cause = progress.cause_of_stall(state.progress, state.best.f, state.grad_norm, max(eps))
-    phase = jnp.full_like(check.phase, STEP)
-
     if stopping.probes:
-        extent = jax.tree.map(lambda e, x: jnp.maximum(e, jnp.abs(x)), check.extent, event.here.x)
-        check = check._replace(extent=extent)
-        worth_probing = signs.looks_finished(
-            state, trial, event.limited, signs.sizes(event.here.x, extent, eps), eps
-        )
-        waited = state.steps - state.progress.improved_at
-        worth_probing |= waited >= 8 * allowance
-        rested = (check.probed_at < 0) | (state.steps >= 2 + check.probed_at * 9 // 8)
-        begin = stuck | (worth_probing & rested)
-        unfinished = ~(event.passed | event.failed | trial.accepted)
-        phase = jnp.where(jnp.where(trial.probe, unfinished, begin), PROBE, phase)
-        # The model learns from probes, so a stuck run gets one more try after they fail.
-        again = stuck & event.failed & (state.progress.improved_at > check.retried_at)
-        idle = jnp.where(again, 0, state.progress.idle)
-        state, stuck = state._replace(progress=state.progress._replace(idle=idle)), stuck & ~again
-        ended = trial.probe & (event.failed | trial.accepted)
-        check = check._replace(
-            probed_at=jnp.where(ended, state.steps, check.probed_at),
-            retried_at=jnp.where(again, state.steps, check.retried_at),
-        )
-        adrift = jax.lax.cond(
-            event.passed, lambda: signs.is_adrift(state, event.here), lambda: False
-        )
-        opening = trial.probe & trial.finite & (event.rung == 0)
-        strayed = jax.lax.cond(
-            opening, lambda: signs.has_strayed(state, trial, max(eps)), lambda: False
-        )
-        faded = signs.has_faded(state, trial, max(eps))
-        stationary = event.passed & ~(adrift | strayed)
-        gave_up = (stuck & event.failed) | adrift | strayed | faded
-        cause = jnp.where(faded | strayed, Status.STALLED, cause)
-        cause = jnp.where(adrift, Status.UNBOUNDED, cause)
+        found = _by_probing(state, event, allowance, stuck, cause, eps)
     else:
-        stationary, gave_up = _user_test(stopping, state, event.here), stuck
+        shake = _needs_shaking(state, event, max(eps)) & shakes(stopping, method)
+        passed = _user_test(stopping, state, event.here)
+        found = _Finding(_in_phase(state, jnp.where(shake, SHAKE, STEP)), passed, stuck, cause)
+    if is_exact(method) and stopping.stop is None:
+        found = _after_escaping(found, trial, was_escaping & ~trial.accepted)
+    if goes_back(stopping, method):
+        ended = found.gave_up & ~found.stationary & (not method.padded_ratio)
+        found = _after_going_back(found, ended | (found.stationary & (stopping.stop is None)), eps)
 
-    converged = stationary
-    if exact and stopping.stop is None:
-        escaping = (check.phase == ESCAPE) & ~trial.accepted
-        attempts = jnp.where(escaping, check.attempts + 1, 0)
-        converged = escaping & ((trial.length == 0) | (attempts >= _ESCAPE_ATTEMPTS))
-        phase = jnp.where(stationary | escaping, ESCAPE, phase)
-        gave_up &= phase != ESCAPE
-        check = check._replace(attempts=attempts)
-
-    if stopping.stop is None:
-        # A nonmonotone step may have climbed onto a plateau, or into a worse basin. Go back, once.
-        margin = progress.rounding_of(state.progress.peak_value, max(eps))
-        back = converged & (state.value > state.best.f + margin) & ~check.went_back
-        converged, phase = converged & ~back, jnp.where(back, START, phase)
-        gave_up, check = gave_up & ~back, check._replace(went_back=check.went_back | back)
-
-    status = jnp.where(gave_up, cause, Status.RUNNING)
-    status = jnp.where(converged, Status.CONVERGED, status)
+    state = found.state
+    status = jnp.where(found.gave_up, found.cause, Status.RUNNING)
+    status = jnp.where(found.stationary, Status.CONVERGED, status)
     unbounded = trial.accepted & ~trial.first & progress.is_unbounded(state.value, trial.length)
     status = jnp.where(unbounded, Status.UNBOUNDED, status)
     status = jnp.where(trial.first & ~trial.finite, Status.NON_FINITE, status)
-    return state._replace(status=status.astype(jnp.int32), check=check._replace(phase=phase))
+    return state._replace(status=status.astype(jnp.int32))
+
+
+def _in_phase(state: State, phase: Array, **records: Array | Vector) -> State:
+    return state._replace(check=state.check._replace(phase=phase.astype(jnp.int32), **records))
+
+
+def _by_probing(
+    state: State, event: Event, allowance: Array, stuck: Array, cause: Array, eps: tuple[float, ...]
+) -> _Finding:
+    """The default test."""
+    check, trial = state.check, event.trial
+    extent = jax.tree.map(lambda e, x: jnp.maximum(e, jnp.abs(x)), check.extent, event.here.x)
+    worth_probing = signs.looks_finished(
+        state, trial, event.limited, signs.sizes(event.here.x, extent, eps), eps
+    )
+    worth_probing |= state.steps - state.progress.improved_at >= 8 * allowance
+    rested = (check.probed_at < 0) | (state.steps >= 2 + check.probed_at * 9 // 8)
+    begin = stuck | (worth_probing & rested)
+    unfinished = ~(event.passed | event.failed | trial.accepted)
+
+    # The model learns from probes, so a stuck run gets one more try after they fail.
+    again = stuck & event.failed & (state.progress.improved_at > check.retried_at)
+    idle = jnp.where(again, 0, state.progress.idle)
+    ended = trial.probe & (event.failed | trial.accepted)
+    state = _in_phase(
+        state._replace(progress=state.progress._replace(idle=idle)),
+        jnp.where(jnp.where(trial.probe, unfinished, begin), PROBE, STEP),
+        extent=extent,
+        probed_at=jnp.where(ended, state.steps, check.probed_at),
+        retried_at=jnp.where(again, state.steps, check.retried_at),
+    )
+
+    adrift = lax.cond(event.passed, lambda: signs.is_adrift(state, event.here), lambda: False)
+    opening = trial.probe & trial.finite & (event.rung == 0)
+    strayed = lax.cond(opening, lambda: signs.has_strayed(state, trial, max(eps)), lambda: False)
+    faded = signs.has_faded(state, trial, max(eps))
+    cause = jnp.where(adrift, Status.UNBOUNDED, jnp.where(faded | strayed, Status.STALLED, cause))
+    gave_up = (stuck & ~again & event.failed) | adrift | strayed | faded
+    return _Finding(state, event.passed & ~(adrift | strayed), gave_up, cause)
+
+
+def _needs_shaking(state: State, event: Event, eps: float) -> Array:
+    """Whether rounding has spoilt a whole step, as it would the next, or keeps x in a cycle."""
+    trial, records = event.trial, state.progress
+    futile = trial.finite & (trial.predicted <= 0) & ~(event.limited | trial.accepted)
+    cycling = (records.idle % 4 == 3) & (trial.length < eps**0.8 * records.longest)
+    return (futile | cycling) & (state.check.phase == STEP)
+
+
+def _after_escaping(found: _Finding, trial: Trial, in_vain: Array) -> _Finding:
+    """A stationary point counts only once no negative curvature leads down from it."""
+    check = found.state.check
+    attempts = jnp.where(in_vain, check.attempts + 1, 0)
+    escapes = found.stationary | in_vain
+    return found._replace(
+        state=_in_phase(found.state, jnp.where(escapes, ESCAPE, check.phase), attempts=attempts),
+        stationary=in_vain & ((trial.length == 0) | (attempts >= _ESCAPE_ATTEMPTS)),
+        gave_up=found.gave_up & ~escapes,
+    )
+
+
+def _after_going_back(found: _Finding, ended: Array, eps: tuple[float, ...]) -> _Finding:
+    """A nonmonotone step may have climbed onto a plateau, or into a worse basin. Go back, once."""
+    state, check = found.state, found.state.check
+    margin = progress.rounding_of(state.progress.peak_value, max(eps))
+    back = ended & (state.value > state.best.f + margin) & ~check.went_back
+    state = _in_phase(state, jnp.where(back, START, check.phase), went_back=check.went_back | back)
+    return _Finding(state, found.stationary & ~back, found.gave_up & ~back, found.cause)
 
 
 def _user_test(stopping: Stopping, state: State, here: Iterate) -> Array:
@@ -202,4 +254,4 @@ def _user_test(stopping: Stopping, state: State, here: Iterate) -> Array:
 
     # max|g| ≥ ‖g‖/√n, which spares most steps a pass over the gradient.
     bound = state.grad_norm / (2 * vectors.size(state.grad) ** 0.5)
-    return jax.lax.cond(bound <= stopping.gtol, largest, lambda: bound) <= stopping.gtol
+    return lax.cond(bound <= stopping.gtol, largest, lambda: bound) <= stopping.gtol

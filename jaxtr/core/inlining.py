@@ -1,0 +1,82 @@
+"""Plain arithmetic in place of small operations for which XLA would call its CPU runtime."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "scatter": lambda old, new: new,
+    "scatter-add": lax.add,
+}
+
+
+def stand_in(equation: Any, limit: int) -> Callable[..., Array] | None:
+    """A function equal to the operation, if there is one with fewer than `limit` terms."""
+    name, params = equation.primitive.name, equation.params
+    operands = [variable.aval for variable in equation.invars]
+    if name in _COMBINERS and _is_plain_scatter(name, operands, params, limit):
+        return lambda *arrays: _scatter(*arrays, _COMBINERS[name], params)
+    if name == "dot_general":
+        output, (axes, _) = equation.outvars[0].aval, params["dimension_numbers"][0]
+        if output.size * math.prod(operands[0].shape[axis] for axis in axes) < limit:
+            return lambda *arrays: _product(*(a.astype(output.dtype) for a in arrays), params)
+    return None
+
+
+def _is_plain_scatter(name: str, operands: list[Any], params: dict[str, Any], limit: int) -> bool:
+    target, _, updates = operands
+    # `.at[...].apply(f)` is a scatter too, with f as its update.
+    update = params["update_jaxpr"]
+    sets = update is None or not update.eqns
+    small = 0 < target.size < limit and 0 < updates.size < limit
+    return small and jnp.issubdtype(target.dtype, jnp.floating) and (sets or name != "scatter")
+
+
+def _scatter(
+    target: Array,
+    indices: Array,
+    updates: Array,
+    combine: Callable[[Array, Array], Array],
+    params: dict[str, Any],
+) -> Array:
+    """One entry at a time. The matching gather tells where each goes."""
+    axes = params["dimension_numbers"]
+    windows = iter(updates.shape[axis] for axis in axes.update_window_dims)
+    single = (*axes.inserted_window_dims, *axes.operand_batching_dims)
+    places = lax.gather(
+        jnp.arange(target.size, dtype=jnp.int32).reshape(target.shape),
+        indices,
+        lax.GatherDimensionNumbers(*axes),
+        tuple(1 if axis in single else next(windows) for axis in range(target.ndim)),
+        mode="clip" if params["mode"] == lax.GatherScatterMode.CLIP else "fill",
+        fill_value=target.size,  # A spare entry takes what falls outside.
+    )
+
+    def put(flat: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        place, new = entry
+        old = lax.dynamic_index_in_dim(flat, place, keepdims=False, allow_negative_indices=False)
+        new = combine(old, new)
+        return lax.dynamic_update_index_in_dim(flat, new, place, 0, allow_negative_indices=False), None
+
+    flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))
+    return flat[:-1].reshape(target.shape)
+
+
+def _product(left: Array, right: Array, params: dict[str, Any]) -> Array:
+    """`dot_general` as a sum of elementwise products."""
+    contracted, batch = params["dimension_numbers"]
+
+    def arranged(array: Array, side: int) -> Array:
+        shared = (*batch[side], *contracted[side])
+        free = [axis for axis in range(array.ndim) if axis not in shared]
+        return array.transpose(*batch[side], *free, *contracted[side])
+
+    left, right = arranged(left, 0), arranged(right, 1)
+    first, summed = len(batch[0]), len(contracted[0])
+    rows, columns = (array.ndim - first - summed for array in (left, right))
+    left = jnp.expand_dims(left, range(first + rows, first + rows + columns))
+    right = jnp.expand_dims(right, range(first, first + rows))
+    return jnp.sum(left * right, tuple(range(left.ndim - summed, left.ndim)), left.dtype)
