@@ -1,5 +1,6 @@
 """Plain arithmetic in place of small operations for which XLA would call its CPU runtime."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,12 @@ _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": lax.add,
 }
+_REDUCERS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_or": lax.bitwise_or,
+}
+_MOST_PIECES = 4
 
 
 def stand_in(equation: Any, limit: int) -> Callable[..., Array] | None:
@@ -19,6 +26,9 @@ def stand_in(equation: Any, limit: int) -> Callable[..., Array] | None:
     operands = [variable.aval for variable in equation.invars]
     if name in _COMBINERS and _is_plain_scatter(name, operands, params, limit):
         return lambda *arrays: _scatter(*arrays, _COMBINERS[name], params)
+    # The library is quick on one long axis, and slow on short ones.
+    if name in _REDUCERS and operands[0].ndim > 1 and operands[0].size < _MOST_PIECES * limit:
+        return _in_pieces(equation, limit)
     if name == "dot_general":
         output, (axes, _) = equation.outvars[0].aval, params["dimension_numbers"][0]
         if output.size * math.prod(operands[0].shape[axis] for axis in axes) < limit:
@@ -63,6 +73,22 @@ def _scatter(
 
     flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))
     return flat[:-1].reshape(target.shape)
+
+
+def _in_pieces(equation: Any, limit: int) -> Callable[[Array], Array] | None:
+    """A reduction, cut across its longest axis."""
+    shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
+    axis = shape.index(max(shape))
+    length = (limit - 1) // (math.prod(shape) // shape[axis])
+
+    def reduce(array: Array) -> Array:
+        pieces = jnp.split(array, [*range(length, shape[axis], length)], axis)
+        results = [equation.primitive.bind(piece, **equation.params) for piece in pieces]
+        if axis in axes:
+            return functools.reduce(_REDUCERS[equation.primitive.name], results)
+        return jnp.concatenate(results, axis - sum(other < axis for other in axes))
+
+    return reduce if length else None
 
 
 def _product(left: Array, right: Array, params: dict[str, Any]) -> Array:

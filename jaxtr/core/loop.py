@@ -115,11 +115,13 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     old = as_iterate(objective, current_point(state), state.grad_norm, box)
 
     step = _propose(task, state, old, eps)
-    point, evaluated = _evaluate(task, state, old, step)
+    point = _evaluate(task, state, old, step)
     trial = _measure(task, state, old, point, step)
 
     verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
-    counted = evaluated & ~(trial.first | trial.probe)
+    # An escape that finds no negative curvature has no step to try.
+    empty = (state.check.phase == ESCAPE) & (step.length == 0)
+    counted = ~(trial.first | trial.probe | empty)
     accepted = trial.first | (counted & verdict.accepted & trial.finite)
     no = jnp.zeros((), bool)
     check, passed, failed = state.check, no, no
@@ -139,8 +141,8 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         check=check,
         steps=state.steps + counted,
         nit=state.nit + (accepted & ~trial.first),
-        nfev=state.nfev + evaluated,
-        njev=state.njev + evaluated,
+        nfev=state.nfev + 1,
+        njev=state.njev + 1,
         nhev=state.nhev + _hessian_products(method, step, trial),
     )
     state = _move(state, point, trial, objective.eps)
@@ -181,7 +183,7 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
     )
 
 
-def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
+def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> Point:
     moved = jax.tree.map(lax.add, at.x, step.vector)
     if stopping.shakes(task.stopping, task.method):
         moved = stopping.shaken(state, moved, at.free, stopping.precisions(task.objective, state.x))
@@ -190,12 +192,7 @@ def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point,
     x = layout.from_vector(moved, state.x)
     if stopping.goes_back(task.stopping, task.method):
         x = select((state.check.phase == START) & state.check.went_back, state.best.x, x)
-    if not is_exact(task.method):
-        return task.objective.evaluate(x), jnp.ones((), bool)
-    needed = (state.check.phase != ESCAPE) | (step.length != 0)
-    known = current_point(state)
-    found = lax.cond(needed, lambda: task.objective.evaluate(x)[1:], lambda: known[1:])
-    return Point(x, *found), needed
+    return task.objective.evaluate(x)
 
 
 def _measure(task: Task, state: State, old: Iterate, point: Point, step: Step) -> Trial:

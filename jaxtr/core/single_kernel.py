@@ -29,6 +29,7 @@ _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _LIBRARY_REDUCES_FROM = 4096
 _LIBRARY_MULTIPLIES_FROM = 8
 _THREADS_PAY_FROM = 2**16
+_SMALL_CONSTANT = 1000  # Entries; XLA's limit is 10,000 bytes.
 _REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
     f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum")
 }
@@ -58,11 +59,7 @@ def call(fun: Callable[[T], T], carry: T) -> T:
 
     @custom_vmap
     def marked(inputs: Any, carry: T) -> T:
-        if not _is_worth_asking():
-            return function(inputs, carry)
-        # The attribute goes to the operation that made the value: the call.
-        output = jax.jit(function)(inputs, carry)
-        return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **_ONE_KERNEL), output)
+        return _as_kernel(function, inputs, carry) if _is_worth_asking() else function(inputs, carry)
 
     @marked.def_vmap
     def in_turn(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:
@@ -77,6 +74,20 @@ def call(fun: Callable[[T], T], carry: T) -> T:
         return output, jax.tree.map(lambda _: True, output)
 
     return marked(inputs, carry)
+
+
+def _as_kernel(function: Callable[[Any, T], T], inputs: list[jax.Array], carry: T) -> T:
+    # XLA aborts the process if a kernel has a parameter that nothing reads, unless that is a small
+    # constant. Simplification can leave one, and so can copying a large constant into the kernel.
+    def reading_all(inputs: list[jax.Array], carry: T) -> tuple[T, list[jax.Array]]:
+        return function(inputs, carry), [leaf.ravel()[:1] for leaf in inputs]
+
+    def hidden(leaf: jax.Array) -> jax.Array:
+        return jax.lax.optimization_barrier(leaf) if jnp.size(leaf) > _SMALL_CONSTANT else leaf
+
+    output = jax.jit(reading_all)(*jax.tree.map(hidden, (inputs, carry)))
+    # The attribute goes to the operation that made the value: the call.
+    return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **_ONE_KERNEL), output)[0]
 
 
 def _is_on_one_cpu() -> bool:

@@ -25,7 +25,13 @@ def write(buffer: Vector, slot: Array, v: Vector, wanted: Array | None = None) -
             rows = jax.sharding.reshard(rows, sharding.update(spec=jax.P(None, *sharding.spec)))
         return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
 
-    return jax.tree.map(leafwise, buffer, v)
+    def written(buffer: Vector) -> Vector:
+        return jax.tree.map(leafwise, buffer, v)
+
+    if all(leaf.ndim == 1 for leaf in v):
+        return written(buffer)
+    # `project` flattens the rows. XLA would fuse that with a second write, to a copy of the buffer.
+    return vectors.at_most_once(slot >= 0, written, buffer)[1]
 
 
 def project(buffer: Vector, v: Vector) -> Array:
