@@ -69,7 +69,9 @@ def _scatter(
         place, new = entry
         old = lax.dynamic_index_in_dim(flat, place, keepdims=False, allow_negative_indices=False)
         new = combine(old, new)
-        return lax.dynamic_update_index_in_dim(flat, new, place, 0, allow_negative_indices=False), None
+        return lax.dynamic_update_index_in_dim(
+            flat, new, place, 0, allow_negative_indices=False
+        ), None
 
     flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))
     return flat[:-1].reshape(target.shape)

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -33,16 +34,20 @@ _SMALL_CONSTANT = 1000  # Entries; XLA's limit is 10,000 bytes.
 _REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
     f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum")
 }
+# These do no work of their own on a large operand, such as a whole batch.
+_PASSING_ON = {
+    "cond", "custom_jvp_call", "custom_vmap_call", "dynamic_slice", "dynamic_update_slice", "jit",
+    "optimization_barrier", "scan", "while",
+}  # fmt: skip
 _PLAIN = {
     "abs", "add", "add_any", "and", "asinh", "atan", "atan2", "bitcast_convert_type",
-    "broadcast_in_dim", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy",
-    "cos", "cosh", "custom_jvp_call", "custom_vmap_call", "div", "dynamic_slice",
-    "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
-    "integer_pow", "iota", "is_finite", "jit", "le", "le_to", "log", "log1p", "logistic", "lt",
-    "lt_to", "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "pow", "rem",
-    "reshape", "rev", "rsqrt", "scan", "select_n", "shift_right_arithmetic", "shift_right_logical",
-    "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient",
-    "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor",
+    "broadcast_in_dim", "ceil", "clamp", "concatenate", "convert_element_type", "copy", "cos",
+    "cosh", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
+    "integer_pow", "iota", "is_finite", "le", "le_to", "log", "log1p", "logistic", "lt", "lt_to",
+    "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "pow", "rem",
+    "reshape", "rev", "rsqrt", "select_n", "shift_right_arithmetic", "shift_right_logical", "sign",
+    "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub",
+    "tan", "tanh", "tile", "transpose", "unstack", "xor",
 }  # fmt: skip
 
 
@@ -56,24 +61,33 @@ def call(fun: Callable[[T], T], carry: T) -> T:
         return function(inputs, carry)
     if obstacles and _is_worth_asking():
         function = jaxprs.as_function(jaxprs.replaced(jaxpr, _stand_in), shapes)
+    return _lane_by_lane(function)(inputs, carry)
+
+
+def _lane_by_lane(function: Callable[[Any, T], T]) -> Callable[[Any, T], T]:
+    """The kernel. Under vmap it takes the lanes in turn, so that none waits for the slowest."""
 
     @custom_vmap
-    def marked(inputs: Any, carry: T) -> T:
-        return _as_kernel(function, inputs, carry) if _is_worth_asking() else function(inputs, carry)
+    def kernel(inputs: Any, carry: T) -> T:
+        return (
+            _as_kernel(function, inputs, carry) if _is_worth_asking() else function(inputs, carry)
+        )
 
-    @marked.def_vmap
-    def in_turn(size: int, batched: Any, *operands: Any) -> tuple[T, Any]:
-        # One kernel for each lane beats a batch, in which all lanes wait for the slowest.
-        def lane(index: jax.Array) -> T:
-            def pick(is_batched: bool, leaf: Any) -> Any:
-                return jax.lax.dynamic_index_in_dim(leaf, index, 0, False) if is_batched else leaf
+    @kernel.def_vmap
+    def of_batch(size: int, batched: Any, inputs: Any, carry: T) -> tuple[T, Any]:
+        def in_turn(*operands: Any) -> T:
+            def lane(index: jax.Array) -> T:
+                def pick(is_batched: bool, leaf: Any) -> Any:
+                    return lax.dynamic_index_in_dim(leaf, index, 0, False) if is_batched else leaf
 
-            return marked(*jax.tree.map(pick, tuple(batched), operands))
+                return function(*jax.tree.map(pick, tuple(batched), operands))
 
-        output = jax.lax.map(lane, jnp.arange(size))
+            return lax.map(lane, jnp.arange(size))
+
+        output = _lane_by_lane(in_turn)(inputs, carry)
         return output, jax.tree.map(lambda _: True, output)
 
-    return marked(inputs, carry)
+    return kernel
 
 
 def _as_kernel(function: Callable[[Any, T], T], inputs: list[jax.Array], carry: T) -> T:
@@ -83,7 +97,7 @@ def _as_kernel(function: Callable[[Any, T], T], inputs: list[jax.Array], carry: 
         return function(inputs, carry), [leaf.ravel()[:1] for leaf in inputs]
 
     def hidden(leaf: jax.Array) -> jax.Array:
-        return jax.lax.optimization_barrier(leaf) if jnp.size(leaf) > _SMALL_CONSTANT else leaf
+        return lax.optimization_barrier(leaf) if jnp.size(leaf) > _SMALL_CONSTANT else leaf
 
     output = jax.jit(reading_all)(*jax.tree.map(hidden, (inputs, carry)))
     # The attribute goes to the operation that made the value: the call.
@@ -103,6 +117,8 @@ def _is_worth_asking() -> bool:
 def _stand_in(equation: Any) -> Callable[..., jax.Array] | None:
     if _is_safe(equation) or not _has_ordinary_types(equation):
         return None
+    if equation.primitive.name == "xla_metadata_value":  # An inner kernel joins this one.
+        return lambda value: value
     return inlining.stand_in(equation, _LIBRARY_REDUCES_FROM)
 
 
@@ -115,7 +131,7 @@ def _is_safe(equation: Any) -> bool:
         return largest < _LIBRARY_REDUCES_FROM
     if name == "dot_general":
         return largest < _THREADS_PAY_FROM and _is_inlined_product(equation)
-    return name in _PLAIN and largest < _THREADS_PAY_FROM
+    return name in _PASSING_ON or (name in _PLAIN and largest < _THREADS_PAY_FROM)
 
 
 def _has_ordinary_types(equation: Any) -> bool:

@@ -16,7 +16,7 @@ _DENSE_ENTRIES = 2**25
 
 def _finished_by_newton(model: FinishModel, step: FinishStep, eta: Scalar) -> TrustRegion:
     # A bolder radius throws more far starts into another basin.
-    radius = parts.ScaleFree(initial=1.0, grow=2.0, good=0.7, poor=0.1, shrink=0.8)
+    radius = parts.ScaleFree(initial=1.0, grow=2.0, good=0.9, poor=0.1, shrink=0.8)
     acceptance = parts.RatioTest(max_rise=3.0)
     return TrustRegion(model, step, parts.Smoothed(eta), radius, acceptance, patience=8)
 

@@ -59,7 +59,7 @@ def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
     call, meeting, met = threads.compiled.call, threading.Barrier(3, timeout=60), set()
 
     def meet_first(*operands):
-        if threading.current_thread() not in {threading.main_thread(), *met}:
+        if operands[3] and threading.current_thread() not in met:  # An empty piece only compiles.
             met.add(threading.current_thread())
             meeting.wait()
         return call(*operands)
@@ -73,7 +73,7 @@ def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
 @pytest.mark.parametrize("total", [1, 7, 1000, 100_003])
 @pytest.mark.parametrize("workers, width, capacity", [(1, 1, 1024), (64, 1, 3), (2, 8, 128)])
 def test_pieces_cover_every_row_once(total, workers, width, capacity):
-    firsts, counts = np.transpose(list(threads.spans(total, workers, width, capacity)))
+    firsts, counts = np.transpose(list(threads.Queue(total, workers, width, capacity).pieces()))
     assert [*firsts, total] == [0, *np.cumsum(counts)]
     assert counts.min() >= 1 and counts.max() <= capacity
 

@@ -256,3 +256,12 @@ def test_exact_models_hold_the_hessian_at_the_iterate(model):
         assert_allclose(joined(units), expected / np.exp(np.log(expected).mean()), rtol=1e-12)
     if getattr(model, "preconditioner", None):
         assert_allclose(joined(preconditioned), v / (2 + x), rtol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "nmtrn"])
+def test_the_pairs_are_not_copied_for_matrix_shaped_variables(method):
+    def memory(shape):
+        solve = jax.jit(lambda x: jaxtr.minimize(lambda x: jnp.cosh(x).sum(), x, method=method).x)
+        return solve.lower(np.ones(shape)).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory((100, 100)) < 1.2 * memory(10_000)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtr.api import implicit
 from jaxtr.api.batch.problem import Problem, first_row
 from jaxtr.api.batch.rows import Rows, length
-from jaxtr.core import jaxprs, loop
+from jaxtr.core import jaxprs, loop, single_kernel
 from jaxtr.core.layout import PyTree
 from jaxtr.core.result import History, Result
 from jaxtr.core.state import State
@@ -49,7 +49,10 @@ def _in_turn(problem: Problem, row: Rows) -> Schedule:
                 report(index, index + 1)
             return jax.tree.map(lambda leaf, new: _write(leaf, index, new), results, result)
 
-        return lax.fori_loop(jnp.zeros_like(count), count, body, _blank(shapes, length(rows)))
+        def solve_all(results: Result) -> Result:
+            return lax.fori_loop(jnp.zeros_like(count), count, body, results)
+
+        return single_kernel.call(solve_all, _blank(shapes, length(rows)))
 
     return Schedule(run, shapes, jaxpr)
 

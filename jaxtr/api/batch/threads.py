@@ -6,6 +6,8 @@ One compiled program takes any piece up to a fixed capacity, so it serves any nu
 import contextlib
 import math
 import os
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -25,6 +27,7 @@ from jaxtr.report._start_bar import StartBar
 
 _MOST_ROWS = 1024
 _PIECE_BYTES = 2**20
+_PIECE_SECONDS = 0.006  # A call and its copies take up to a millisecond.
 _ROWS_PER_LANE = 16  # Lanes idle while a piece drains, so it should refill them many times.
 
 # A `with` block sets these for its own thread only.
@@ -70,22 +73,27 @@ def solve_in_pieces(
     bar = StartBar(total) if progress else None
     settings = [(setting, setting.value) for setting in _SETTINGS]
 
-    def work(span: tuple[int, int]) -> None:
-        first, count = span
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
-            piece = jax.tree.leaves(solve(first, count)[0])
-            for leaf, new in zip(jax.tree.leaves(results), piece, strict=True):
-                leaf[first : first + count] = _to_host(new)[:count]
-        if bar is not None:
-            bar.advance(count)
-
     # The user's Python code need not be safe to call from two threads.
     workers = 1 if has_callbacks.content else cores()
+    queue = Queue(total, workers, width, length(blank))
+
+    def work() -> None:
+        with contextlib.ExitStack() as stack:
+            stack.callback(queue.close)  # After an error or an interrupt, no more pieces begin.
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            for first, count in queue.pieces():
+                piece = jax.tree.leaves(solve(first, count)[0])
+                for leaf, new in zip(jax.tree.leaves(results), piece, strict=True):
+                    leaf[first : first + count] = _to_host(new)[:count]
+                if bar is not None:
+                    bar.advance(count)
+
     with ThreadPoolExecutor(workers, thread_name_prefix="jaxtr") as pool:
-        # After an error or an interrupt, `map` cancels the pieces that have not begun.
-        list(pool.map(work, spans(total, workers, width, length(blank))))
+        others = [pool.submit(work) for _ in range(min(workers, total) - 1)]
+        work()
+        for other in others:
+            other.result()
     place = blank.status.sharding if blank.status.committed else None
     return jax.tree.map(_like, jax.device_put(results, place), blank)
 
@@ -95,16 +103,35 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def spans(total: int, workers: int, width: int, capacity: int) -> Iterator[tuple[int, int]]:
-    """Each piece's first row and size. They shrink, so that the workers finish together."""
-    least = total // (16 * workers)
-    if width > 1:
-        least = max(least, width, min(_ROWS_PER_LANE * width, -(-total // workers)))
-    first = 0
-    while left := total - first:
-        count = min(max(-(-left // (2 * workers)), least), capacity, left)
-        yield first, count
-        first += count
+class Queue:
+    """The rows that are left. Pieces shrink, so that the workers finish together."""
+
+    def __init__(self, total: int, workers: int, width: int, capacity: int) -> None:
+        self._total, self._workers, self._capacity = total, workers, capacity
+        self._least = total // (16 * workers)
+        if width > 1:
+            share = -(-total // workers)
+            self._least = max(self._least, width, min(_ROWS_PER_LANE * width, share))
+        self._next, self._lock = 0, threading.Lock()
+
+    def pieces(self) -> Iterator[tuple[int, int]]:
+        """For one worker: each piece's first row and size. None is too quick to be worth a call."""
+        least = self._least
+        while True:
+            with self._lock:
+                first, left = self._next, self._total - self._next
+                count = min(max(-(-left // (2 * self._workers)), least), self._capacity, left)
+                self._next += count
+            if not count:
+                return
+            began = time.perf_counter()
+            yield first, count
+            seconds = max(time.perf_counter() - began, 1e-6)
+            least = max(self._least, int(count * _PIECE_SECONDS / seconds))
+
+    def close(self) -> None:
+        with self._lock:
+            self._next = self._total
 
 
 def _capacity(row_bytes: int, width: int) -> int:

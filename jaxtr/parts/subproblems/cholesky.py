@@ -1,15 +1,16 @@
 """Solving with a symmetric matrix that may or may not be positive definite."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxtr.core.vectors import matmul
 
 # Up to here plain arithmetic beats LAPACK: it lets XLA compile a whole solve into one kernel.
-_SMALL = 12
+_SMALL = 32
+_VECTOR = 8  # Rows are padded to whole SIMD registers.
 
 
 def factorise(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -30,16 +31,22 @@ def factorise(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
 
 
 def _by_elimination(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
-    """For A = LDLᵀ, row operations leave DLᵀ on and above the diagonal, and L⁻¹ below it."""
-    n, rows, finished = len(matrix), matrix, []
-    for k in range(n - 1):  # Written out, each round works only on the rows that are left.
-        finished.append(row := rows[:1])
-        factors = (row[0, k + 1 :] / row[0, k])[:, None]
-        rows = jnp.where((np.arange(n) == k)[None], -factors, rows[1:] - factors * row)
-    rows = jnp.concatenate([*finished, rows])
-    pivots = diagonal(rows)
-    inverse = jnp.where(np.tri(n, k=-1, dtype=bool), rows, np.eye(n, dtype=matrix.dtype))
-    return lambda v: matmul(matmul(inverse, v) / pivots, inverse), jnp.all(pivots > 0)
+    """For A = LDLᵀ, row operations turn [A, I] into [DLᵀ, L⁻¹], one row at a time."""
+    n = len(matrix)
+    width = -(-2 * n // _VECTOR) * _VECTOR
+    given = jnp.concatenate([matrix, jnp.eye(n, width - n, dtype=matrix.dtype)], axis=1)
+    read = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    write = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def eliminate(k: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, reciprocals = done
+        row = read(given, k) - matmul(read(rows, k, axis=1) * reciprocals, rows)
+        return write(rows, row, k), write(reciprocals, 1 / read(row, k), k)
+
+    blank = jnp.zeros_like(given), jnp.zeros_like(matrix[0])
+    rows, reciprocals = lax.fori_loop(0, n, eliminate, blank)
+    inverse, definite = rows[:, n : 2 * n], jnp.all((reciprocals > 0) & (reciprocals < jnp.inf))
+    return lambda v: matmul(matmul(inverse, v) * reciprocals, inverse), definite
 
 
 def diagonal(matrix: Array) -> Array:

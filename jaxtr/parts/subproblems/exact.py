@@ -57,7 +57,7 @@ class Exact:
 
         # On the unit ball, and with B and g of norm 1 at most, little can overflow.
         pull = vectors.scale(quotient(1, radius), grad)
-        spread, force = jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), vectors.norm(pull)
+        spread, force = jnp.max(matmul(jnp.abs(matrix), jnp.ones_like(grad))), vectors.norm(pull)
         size = jnp.maximum(spread, force)
         factor = quotient(1, size)
         u = self._on_unit_ball(

@@ -16,8 +16,14 @@ _SMALL = 16
 def column_norms(columns: Array) -> Array:
     """Euclidean norms, without overflow or underflow."""
     limits = jnp.finfo(columns.dtype)
-    peaks = jnp.clip(jnp.max(jnp.abs(columns), axis=1), limits.tiny, 0.5 / limits.tiny)
-    return peaks * jnp.sqrt(jnp.sum((columns * (1 / peaks)[:, None]) ** 2, axis=1))
+
+    def careful() -> Array:
+        peaks = jnp.clip(jnp.max(jnp.abs(columns), axis=1), limits.tiny, 0.5 / limits.tiny)
+        return peaks * jnp.sqrt(jnp.sum((columns * (1 / peaks)[:, None]) ** 2, axis=1))
+
+    squares = matmul(columns * columns, jnp.ones_like(columns[0]))  # Quicker than a sum.
+    safe = jnp.all((squares > limits.tiny**0.75) & (squares < jnp.inf))
+    return lax.cond(safe, lambda: jnp.sqrt(squares), careful)
 
 
 def compress(columns: Array, eps: float) -> tuple[Array, Array]:
