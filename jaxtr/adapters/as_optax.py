@@ -1,7 +1,6 @@
 """jaxtr as an optax optimiser."""
 
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ from jaxtr.adapters.programs import Compiler, Program
 from jaxtr.api import inputs, tracing
 from jaxtr.core import layout
 from jaxtr.core.layout import PyTree
+from jaxtr.core.ranges import is_count
 
 if TYPE_CHECKING:
     import optax
@@ -52,8 +52,7 @@ def as_optax(
     import optax  # Here, so that importing jaxtr does not pay for it.
 
     operand = inputs.method_operand(method)
-    whole = isinstance(max_trials, numbers.Integral) and not isinstance(max_trials, bool)
-    if not whole or max_trials < 1:
+    if not is_count(max_trials, 1):
         raise ValueError(f"max_trials must be a whole number >= 1, got {max_trials!r}.")
     limit, compiled = inputs.step_limit(int(max_trials)), Compiler(optax_update.update)
 

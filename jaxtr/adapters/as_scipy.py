@@ -14,8 +14,7 @@ from jaxtr.adapters import host
 from jaxtr.adapters.programs import Compiler, Program
 from jaxtr.api import inputs, tracing
 from jaxtr.api.bounds import operand
-from jaxtr.api.minimize import options, solve
-from jaxtr.api.observers import Observers
+from jaxtr.api.running import options, solve
 from jaxtr.core.layout import Static
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.protocols import Trial, part, static
@@ -130,8 +129,7 @@ def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, *lines: host.Line 
         raise ValueError(f"maxiter must be a whole number >= 0, got {maxiter!r}.") from None
     trials = 100 * (limit + 1) if limit else 0
     settings = options(method, gtol, None, trials, 0, None, False, box)
-    watcher = _Watcher(limit, *lines)
-    return tuple(watcher if isinstance(entry, Observers) else entry for entry in settings)
+    return settings._replace(observers=_Watcher(limit, *lines))
 
 
 _solve_traced = Compiler(solve)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtr.api import compiled, inputs, residuals
 from jaxtr.api.bounds import operand
-from jaxtr.api.minimize import options, solve, thawed
+from jaxtr.api.running import options, solve, thawed
 from jaxtr.core.layout import PyTree, Static
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import part, static

@@ -1,18 +1,14 @@
 """The one-call driver."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxtr.api import compiled, implicit, inputs, tracing
-from jaxtr.api.bounds import as_box, operand, start_inside
-from jaxtr.api.observers import Observers
-from jaxtr.core import layout, loop
+from jaxtr.api import compiled, inputs, tracing
+from jaxtr.api.bounds import operand
+from jaxtr.api.running import Settings, options, solve, thawed
 from jaxtr.core.layout import PyTree, Static
-from jaxtr.core.objective import Objective
-from jaxtr.core.result import Result, final_point, final_status
+from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.core.stopping import Stopping
 from jaxtr.core.vectors import Scalar
 
 
@@ -72,53 +68,6 @@ def minimize(
     return thawed(result)
 
 
-def options(
-    method: Any,
-    gtol: Any,
-    stop: Any,
-    max_steps: Any,
-    history: Any,
-    callback: Any,
-    progress: Any,
-    bounds: Any = None,
-) -> tuple[Any, Stopping, Any, Observers, Any]:
-    """The keywords that the drivers share, ready to cross `jit`; `bounds` from `bounds.operand`."""
-    return (
-        inputs.method_operand(method),
-        inputs.stopping(gtol, stop),
-        inputs.step_limit(max_steps),
-        Observers.checked(history, callback, progress),
-        bounds,
-    )
-
-
-def thawed(result: Result) -> Result:
-    if result.aux is None and layout.is_array(result.x):
-        return result
-    return dataclasses.replace(result, x=layout.thaw(result.x), aux=layout.thaw(result.aux))
-
-
-def _minimize(fun: Any, x0: PyTree, args: PyTree, has_aux: Static, settings: Any) -> Result:
+def _minimize(fun: Any, x0: PyTree, args: PyTree, has_aux: Static, settings: Settings) -> Result:
     x0 = inputs.traced_parameters(x0)
     return solve(tracing.trace(fun, x0, args, has_aux.content), x0, settings)
-
-
-def solve(objective: Objective, x0: PyTree, settings: Any) -> Result:
-    """Inside `jit`: run the loop undifferentiated, then give the solution its derivatives."""
-    box = as_box(settings[-1], x0)
-    task, x0, last_step, observers = prepare(*implicit.detach((objective, x0, settings)))
-    state = loop.blank_state(task, x0)
-    state, history = loop.iterate(task, state, last_step, *observers.start(state, last_step))
-    status = final_status(state)
-    point = implicit.attach(objective, final_point(state, objective.eps), status, box)
-    return Result(*point, status, state.nit, state.nfev, state.njev, state.nhev, history)
-
-
-def prepare(
-    objective: Objective, x0: PyTree, settings: Any
-) -> tuple[loop.Task, PyTree, Any, Observers]:
-    """Inside `jit`: the task, the start, the step limit and the observers."""
-    method, test, max_steps, observers, bounds = settings
-    task = inputs.task(objective, x0, method, test)._replace(box=as_box(bounds, x0))
-    x0 = start_inside(task.box, x0, task.method)
-    return task, x0, inputs.traced_step_limit(max_steps), observers

@@ -1,6 +1,5 @@
 """The driver for many starts."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +11,11 @@ from jaxtr.api.batch import program, threads
 from jaxtr.api.batch.problem import Shared
 from jaxtr.api.batch.rows import Rows, length, outline, split
 from jaxtr.api.bounds import operand
-from jaxtr.api.minimize import options, thawed
+from jaxtr.api.running import options, thawed
 from jaxtr.api.study import Study
 from jaxtr.core import layout
 from jaxtr.core.layout import PyTree, Static
+from jaxtr.core.ranges import is_count
 from jaxtr.core.state import State
 from jaxtr.core.vectors import Scalar
 
@@ -120,7 +120,6 @@ def _width(batch_size: Any, rows: Rows, on_cpu: bool) -> int:
         numbers_per_run = sum(leaf.size for leaf in jax.tree.leaves(rows)) // length(rows)
         fitting = max(_NUMBERS_IN_FLIGHT // max(numbers_per_run, 1), 1)
         return 1 if on_cpu else min(_MOST_LANES, fitting)
-    whole = isinstance(batch_size, numbers.Integral) and not isinstance(batch_size, bool)
-    if not whole or batch_size < 1:
+    if not is_count(batch_size, 1):
         raise ValueError(f"batch_size must be a whole number >= 1 or None, got {batch_size!r}.")
     return int(batch_size)

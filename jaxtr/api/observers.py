@@ -1,6 +1,5 @@
 """Watching a run: `history`, `callback` and `progress`. Each adds nothing while it is off."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxtr.core import layout, loop
 from jaxtr.core.protocols import Trial, part, static
+from jaxtr.core.ranges import is_count
 from jaxtr.core.result import History, blank_history, record
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
@@ -29,11 +29,7 @@ class Observers:
 
     @staticmethod
     def checked(history: Any, callback: Any, progress: Any) -> "Observers":
-        if (
-            isinstance(history, bool)
-            or not isinstance(history, int | numbers.Integral)
-            or history < 0
-        ):
+        if not is_count(history, 0):
             raise ValueError(
                 f"history is the number of trials to record, such as 1000; got {history!r}."
             )

@@ -1,6 +1,5 @@
 """Drawing starts in a box."""
 
-import numbers
 from typing import Any, Literal
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jaxtr.api import inputs
 from jaxtr.core import layout
 from jaxtr.core.layout import PyTree
+from jaxtr.core.ranges import is_count
 
 _BITS = 30
 
@@ -40,7 +40,7 @@ def sample_starts(
     """
     if kind not in ("sobol", "uniform"):
         raise ValueError(f"kind must be 'sobol' or 'uniform', got {kind!r}.")
-    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < 1:
+    if not is_count(count, 1):
         raise ValueError(f"count must be a whole number >= 1, got {count!r}.")
     if not layout.is_array(key):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}.")

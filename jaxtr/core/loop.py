@@ -1,7 +1,7 @@
 """The one loop that every method runs.
 
-Each pass evaluates the objective once: at the start, at a trial point or at a probe of the stop
-test. So the objective has a single call site, and is compiled once.
+Each pass evaluates the objective once: at the start, at a trial point or at a point that the stop
+test chooses. So the objective has a single call site, and is compiled once.
 """
 
 import functools
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import lanes, layout, progress, single_kernel, stopping, vectors
+from jaxtr.core import ending, lanes, layout, progress, single_kernel, stopping, vectors
 from jaxtr.core import trial as trials
 from jaxtr.core.box import Box, solve_within
 from jaxtr.core.layout import PyTree
@@ -150,8 +150,8 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     state = _update_parts(
         task, state, here, trial, verdict._replace(concluded=verdict.concluded & counted)
     )
-    event = stopping.Event(trial, here, limited, rung, passed, failed)
-    return stopping.decide(test, method, state, event, eps), trial
+    event = ending.Event(trial, here, limited, rung, passed, failed)
+    return ending.decide(test, method, state, event, eps), trial
 
 
 def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> Step:

@@ -61,7 +61,8 @@ def update(progress: Progress, trial: Trial, best: Array, steps: Array, eps: flo
     blocked = jnp.where(outside, 1 + (new.value == -jnp.inf), 0)
     # A radius that is far too large takes a while to shrink, and that always ends.
     visible = (trial.predicted > rounding) | (-trial.decrease > rounding)
-    shrinking = ~moved & (outside | (visible & trial.finite))
+    # A step that rounding swallowed makes it grow instead.
+    shrinking = ~moved & (outside | (visible & trial.finite & (trial.slope != 0)))
     shrinking &= (trial.length > 0) & (progress.idle < 20)
     waits = ~(shrinking | returning | trial.probe)
     return Progress(

@@ -31,3 +31,20 @@ def check_count(owner: object, least: int, *names: str) -> None:
             raise ValueError(
                 f"{type(owner).__name__} needs an integer {name} >= {least}, got {value!r}."
             )
+
+
+def check_order(owner: object, smaller: str, larger: str) -> None:
+    """Reject two fields that are out of order. Tracers pass unchecked."""
+    low, high = getattr(owner, smaller), getattr(owner, larger)
+    if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
+        return
+    if not np.all(np.less(low, high)):
+        raise ValueError(
+            f"{type(owner).__name__} needs {smaller} < {larger}, got {low!r} and {high!r}."
+        )
+
+
+def is_count(value: object, least: int) -> bool:
+    """Whether this is a whole number, and no boolean, from `least` up."""
+    whole = isinstance(value, int | numbers.Integral) and not isinstance(value, bool)
+    return whole and int(value) >= least  # type: ignore[call-overload]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtr.core import vectors
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, part, static
 from jaxtr.core.vectors import Vector
-from jaxtr.parts.models.hessian_products import HessianProducts, ProductState, next_forcing
+from jaxtr.parts.models.hessian_products import next_forcing, true_quadratic
 from jaxtr.parts.models.scaled_lbfgs import InversePairs, ScaledLBFGS
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
@@ -54,10 +54,9 @@ class HandoverModel:
 
     def quadratic(self, state: HandoverState, at: Iterate) -> Quadratic:
         def exact() -> Quadratic:
-            products = ProductState(state.forcing, state.pairs.diagonal)
             # A long run of L-BFGS leaves noise in the diagonal, which would slow CG down.
             units = balanced(state.pairs.diagonal.compliance, 0.5, doubt=30)
-            return dataclasses.replace(HessianProducts().quadratic(products, at), units=units)
+            return true_quadratic(at, state.forcing, units=units)
 
         return _BothQuadratics(
             at,

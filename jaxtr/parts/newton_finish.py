@@ -5,7 +5,6 @@ curvature is never negative, so it cannot tell a saddle point from a minimiser.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxtr.core import vectors
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, part
 from jaxtr.core.vectors import Scalar, Vector
 from jaxtr.parts.models.gauss_newton import GaussNewton, GaussNewtonProducts
+from jaxtr.parts.models.hessian_products import true_quadratic
 
 _STRIKES = 3
 
@@ -69,11 +69,6 @@ class FinishModel:
 
     def quadratic(self, state: FinishState, at: Iterate) -> Quadratic:
         inner = self.model.quadratic(state.gauss_newton, at)
-
-        def hessian_operator() -> Callable[[Vector], Vector]:
-            product = at.hessian_operator()
-            return lambda v: vectors.masked(product(v), at.free)
-
         forcing = jnp.ones_like(at.grad_norm) if inner.forcing is None else inner.forcing
         return _BothQuadratics(
             at,
@@ -81,7 +76,7 @@ class FinishModel:
             units=inner.units,
             forcing=inner.forcing,
             gauss_newton=inner,
-            exact=dataclasses.replace(inner, operator=hessian_operator, forcing=forcing),
+            exact=true_quadratic(at, forcing, units=inner.units, precondition=inner.precondition),
             # In a curved valley Newton's model does no better, and then they take turns.
             newtons_turn=state.strikes // _STRIKES % 2 == 1,
         )

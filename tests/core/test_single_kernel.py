@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxtr
 from jaxtr.core import jaxprs, single_kernel
+from jaxtr.core.kernel.operations import is_safe, stand_in_for
 from tests.helpers import rosenbrock
 
 
@@ -80,9 +81,9 @@ def test_stand_ins_compute_what_they_replace(name):
     rng = np.random.default_rng(0)
     arrays = [jnp.asarray(rng.standard_normal(shape)) for shape in shapes]
     function, inputs, output, jaxpr = jaxprs.hoist(lambda arrays: operation(*arrays), arrays)
-    replaced = jaxprs.replaced(jaxpr, single_kernel._stand_in)
-    assert not all(map(single_kernel._is_safe, jaxprs.equations(jaxpr)))
-    assert all(map(single_kernel._is_safe, jaxprs.equations(replaced)))
+    replaced = jaxprs.replaced(jaxpr, stand_in_for)
+    assert not all(map(is_safe, jaxprs.equations(jaxpr)))
+    assert all(map(is_safe, jaxprs.equations(replaced)))
     found = jaxprs.as_function(replaced, output)(inputs, arrays)
     np.testing.assert_allclose(found, function(inputs, arrays), atol=1e-12)
 

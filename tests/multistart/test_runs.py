@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtr
-from jaxtr.api.batch import threads
+from jaxtr.api.batch import pieces, threads
 from tests.multistart.shared import HIMMELBLAU_MINIMA, assert_matches_solo, himmelblau, scattered
 
 SETTINGS = {"method": "lbfgs", "gtol": 1e-6, "history": 3}
@@ -73,7 +73,7 @@ def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
 @pytest.mark.parametrize("total", [1, 7, 1000, 100_003])
 @pytest.mark.parametrize("workers, width, capacity", [(1, 1, 1024), (64, 1, 3), (2, 8, 128)])
 def test_pieces_cover_every_row_once(total, workers, width, capacity):
-    firsts, counts = np.transpose(list(threads.Queue(total, workers, width, capacity).pieces()))
+    firsts, counts = np.transpose(list(pieces.Queue(total, workers, width, capacity).pieces()))
     assert [*firsts, total] == [0, *np.cumsum(counts)]
     assert counts.min() >= 1 and counts.max() <= capacity
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxtr
 from jaxtr import parts
 from jaxtr.api import tracing
 from tests.helpers import spd_matrix

@@ -6,9 +6,7 @@ One compiled program takes any piece up to a fixed capacity, so it serves any nu
 import contextlib
 import math
 import os
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +17,7 @@ from jax import Array
 
 from jaxtr.api import compiled
 from jaxtr.api.batch import schedules
+from jaxtr.api.batch.pieces import ROWS_PER_LANE, Queue
 from jaxtr.api.batch.problem import Problem, Shared, calls_host
 from jaxtr.api.batch.rows import Rows, length
 from jaxtr.core.layout import PyTree, Static
@@ -27,8 +26,7 @@ from jaxtr.report._start_bar import StartBar
 
 _MOST_ROWS = 1024
 _PIECE_BYTES = 2**20
-_PIECE_SECONDS = 0.006  # A call and its copies take up to a millisecond.
-_ROWS_PER_LANE = 16  # Lanes idle while a piece drains, so it should refill them many times.
+
 
 # A `with` block sets these for its own thread only.
 _SETTINGS = (
@@ -103,39 +101,8 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Queue:
-    """The rows that are left. Pieces shrink, so that the workers finish together."""
-
-    def __init__(self, total: int, workers: int, width: int, capacity: int) -> None:
-        self._total, self._workers, self._capacity = total, workers, capacity
-        self._least = total // (16 * workers)
-        if width > 1:
-            share = -(-total // workers)
-            self._least = max(self._least, width, min(_ROWS_PER_LANE * width, share))
-        self._next, self._lock = 0, threading.Lock()
-
-    def pieces(self) -> Iterator[tuple[int, int]]:
-        """For one worker: each piece's first row and size. None is too quick to be worth a call."""
-        least = self._least
-        while True:
-            with self._lock:
-                first, left = self._next, self._total - self._next
-                count = min(max(-(-left // (2 * self._workers)), least), self._capacity, left)
-                self._next += count
-            if not count:
-                return
-            began = time.perf_counter()
-            yield first, count
-            seconds = max(time.perf_counter() - began, 1e-6)
-            least = max(self._least, int(count * _PIECE_SECONDS / seconds))
-
-    def close(self) -> None:
-        with self._lock:
-            self._next = self._total
-
-
 def _capacity(row_bytes: int, width: int) -> int:
-    least = 1 if width == 1 else _ROWS_PER_LANE * width
+    least = 1 if width == 1 else ROWS_PER_LANE * width
     return max(least, min(_MOST_ROWS, _PIECE_BYTES // max(row_bytes, 1)))
 
 

@@ -30,6 +30,16 @@ def next_forcing(forcing: Array, trial: Trial) -> Array:
     return jnp.where(trial.accepted, jnp.where(trial.first, 1, chosen), forcing)
 
 
+def true_quadratic(at: Iterate, forcing: Array, **metric: Any) -> Quadratic:
+    """The model whose B is the Hessian on the free variables."""
+
+    def operator() -> Callable[[Vector], Vector]:
+        product = at.hessian_operator()
+        return lambda v: vectors.masked(product(v), at.free)
+
+    return Quadratic(at, operator=operator, forcing=forcing, **metric)
+
+
 @part
 class HessianProducts:
     """Hessian-vector products by `jvp` of `grad`, in O(n) memory.
@@ -66,11 +76,7 @@ class HessianProducts:
         else:
             metric = {"precondition": functools.partial(self._precondition, at)}
 
-        def operator() -> Callable[[Vector], Vector]:
-            product = at.hessian_operator()
-            return lambda v: vectors.masked(product(v), at.free)
-
-        return Quadratic(at, operator=operator, forcing=state.forcing, **metric)
+        return true_quadratic(at, state.forcing, **metric)
 
     def _precondition(self, at: Iterate, v: Vector) -> Vector:
         assert self.preconditioner is not None and at.objective is not None

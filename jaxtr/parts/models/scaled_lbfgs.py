@@ -72,7 +72,7 @@ class ScaledLBFGS:
             y=ring.write(state.y, slot, y),
             inverse=jnp.where(spoilt, 0, inverse),
             along=jnp.where(spoilt | ~jnp.isfinite(along), 0, along),
-            gamma=lax.cond(spoilt | (gamma == 0), lambda: _first_gamma(trial), lambda: gamma),
+            gamma=lax.cond(spoilt | (gamma == 0), lambda: first_gamma(trial), lambda: gamma),
             diagonal=scales._replace(pairs=jnp.where(spoilt, 0, scales.pairs)),
         )
 
@@ -91,7 +91,7 @@ class ScaledLBFGS:
         return Quadratic(at, newton=newton)
 
 
-def _first_gamma(trial: Trial) -> Array:
+def first_gamma(trial: Trial) -> Array:
     """Makes the first step as long as x itself: nothing else has its units yet."""
     size = vectors.norm(trial.old.x)
     grad_norm = jnp.where(trial.accepted, trial.new.grad_norm, trial.old.grad_norm)

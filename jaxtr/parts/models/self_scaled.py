@@ -11,6 +11,7 @@ from jaxtr.core.ranges import check_count
 from jaxtr.core.vectors import Vector, matmul, quotient
 from jaxtr.parts.models import diagonal
 from jaxtr.parts.models.dense import dense_quadratic, square_for
+from jaxtr.parts.models.scaled_lbfgs import first_gamma
 
 _MOST_GROWTH = 10.0  # From one pair, which may be mostly rounding error.
 
@@ -65,7 +66,7 @@ class SelfScaledBFGS:
         matrix = state.matrix + (jnp.outer(half, s) + jnp.outer(s, half))
         return ScaledInverse(
             matrix=jnp.where(spoilt, jnp.eye(s.size, dtype=s.dtype), matrix),
-            gamma=jnp.where(spoilt | (gamma == 0), _first_gamma(trial), gamma),
+            gamma=jnp.where(spoilt | (gamma == 0), first_gamma(trial), gamma),
             pairs=jnp.where(spoilt, 0, state.pairs + useful),
         )
 
@@ -75,10 +76,3 @@ class SelfScaledBFGS:
             return vectors.unflatten(-state.gamma * direction, at.grad)
 
         return dense_quadratic(at, lambda: jnp.linalg.inv(state.gamma * state.matrix), newton)
-
-
-def _first_gamma(trial: Trial) -> Array:
-    """Makes the first step as long as x itself: nothing else has its units yet."""
-    size = vectors.norm(trial.old.x)
-    grad_norm = jnp.where(trial.accepted, trial.new.grad_norm, trial.old.grad_norm)
-    return quotient(jnp.where(size > 0, size, 1), grad_norm)

@@ -11,9 +11,8 @@ from jax import Array
 
 from jaxtr.core import vectors
 from jaxtr.core.protocols import Quadratic, Trial, part, static
-from jaxtr.core.ranges import check_range
+from jaxtr.core.ranges import check_order, check_range
 from jaxtr.core.vectors import Scalar, Vector
-from jaxtr.parts.ordering import check_order
 
 
 class FactorState(NamedTuple):

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.protocols import Quadratic, Schedule, Trial, part, static
-from jaxtr.core.ranges import check_count, check_range
+from jaxtr.core.ranges import check_count, check_order, check_range
 from jaxtr.core.vectors import Scalar, select
-from jaxtr.parts.ordering import check_order
 from jaxtr.parts.references import Convex, WindowState
 from jaxtr.parts.schedules import validate_eta
 
@@ -49,9 +48,7 @@ def _constant(radius: Scalar, quadratic: Quadratic) -> tuple[Array, None]:
 
 
 @part
-class CappedFourBand:
-    """By band: γ1Δ, γ2Δ, Δ, min(γ3Δ, Δ_0) (Kimiaei, Esmaeili and Rahpeymaii, 2021)."""
-
+class _FourBand:
     initial: Scalar = 10.0
     bands: Bands = Bands()
 
@@ -61,6 +58,11 @@ class CappedFourBand:
 
     def init(self, quadratic: Quadratic) -> tuple[Array, None]:
         return _constant(self.initial, quadratic)
+
+
+@part
+class CappedFourBand(_FourBand):
+    """By band: γ1Δ, γ2Δ, Δ, min(γ3Δ, Δ_0) (Kimiaei, Esmaeili and Rahpeymaii, 2021)."""
 
     def update(
         self, state: None, radius: Array, trial: Trial, quadratic: Quadratic
@@ -71,18 +73,8 @@ class CappedFourBand:
 
 
 @part
-class StepFourBand:
+class StepFourBand(_FourBand):
     """By band: γ1‖d‖, max(γ2‖d‖, Δ), Δ, max(γ3‖d‖, Δ): TTR in Esmaeili and Kimiaei (2014)."""
-
-    initial: Scalar = 10.0
-    bands: Bands = Bands()
-
-    def validate(self) -> None:
-        check_range(self, "(0, inf)", "initial")
-        self.bands.validate()
-
-    def init(self, quadratic: Quadratic) -> tuple[Array, None]:
-        return _constant(self.initial, quadratic)
 
     def update(
         self, state: None, radius: Array, trial: Trial, quadratic: Quadratic

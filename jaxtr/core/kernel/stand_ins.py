@@ -20,19 +20,19 @@ _REDUCERS: dict[str, Callable[[Array, Array], Array]] = {
 _MOST_PIECES = 4
 
 
-def stand_in(equation: Any, limit: int) -> Callable[..., Array] | None:
-    """A function equal to the operation, if there is one with fewer than `limit` terms."""
+def find(equation: Any, limit: int) -> Callable[..., Array] | None:
+    """A function equal to the operation that reduces under `limit` entries at once, or None."""
     name, params = equation.primitive.name, equation.params
     operands = [variable.aval for variable in equation.invars]
     if name in _COMBINERS and _is_plain_scatter(name, operands, params, limit):
-        return lambda *arrays: _scatter(*arrays, _COMBINERS[name], params)
+        return functools.partial(_scatter, combine=_COMBINERS[name], params=params)
     # The library is quick on one long axis, and slow on short ones.
     if name in _REDUCERS and operands[0].ndim > 1 and operands[0].size < _MOST_PIECES * limit:
         return _in_pieces(equation, limit)
     if name == "dot_general":
         output, (axes, _) = equation.outvars[0].aval, params["dimension_numbers"][0]
         if output.size * math.prod(operands[0].shape[axis] for axis in axes) < limit:
-            return lambda *arrays: _product(*(a.astype(output.dtype) for a in arrays), params)
+            return lambda a, b: _product(a.astype(output.dtype), b.astype(output.dtype), params)
     return None
 
 

@@ -1,0 +1,1 @@
+"""What `single_kernel` knows about XLA's CPU compiler."""
