@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import layout, progress, signs, vectors
-from jaxtr.core.method import TrustRegion, is_exact
+from jaxtr.core.method import TrustRegion
 from jaxtr.core.protocols import Iterate, Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.stopping import ESCAPE, PROBE, SHAKE, START, STEP, Stopping, goes_back, shakes
+from jaxtr.core.stopping import ESCAPE, PROBE, SHAKE, START, STEP, Stopping
 from jaxtr.core.vectors import Vector
 
 # Negative curvature that no step of any length can use is rounding error.
@@ -50,12 +50,12 @@ def decide(
         found = _by_probing(state, event, allowance, stuck, cause, eps)
     else:
         shake = (cause == Status.PRECISION_LIMIT) & _needs_shaking(state, event, max(eps))
-        shake &= shakes(stopping, method)
+        shake &= stopping.shakes(method)
         passed = _user_test(stopping, state, event.here)
         found = _Finding(_in_phase(state, jnp.where(shake, SHAKE, STEP)), passed, stuck, cause)
-    if is_exact(method) and stopping.stop is None:
+    if stopping.escapes(method):
         found = _after_escaping(found, trial, was_escaping & ~trial.accepted)
-    if goes_back(stopping, method):
+    if stopping.goes_back(method):
         found = _after_going_back(found, stopping, method, max(eps))
 
     state = found.state

@@ -115,13 +115,11 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     old = as_iterate(objective, current_point(state), state.grad_norm, box)
 
     step = _propose(task, state, old, eps)
-    point = _evaluate(task, state, old, step)
+    point, evaluated = _evaluate(task, state, old, step)
     trial = _measure(task, state, old, point, step)
 
     verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
-    # An escape that finds no negative curvature has no step to try.
-    empty = (state.check.phase == ESCAPE) & (step.length == 0)
-    counted = ~(trial.first | trial.probe | empty)
+    counted = evaluated & ~(trial.first | trial.probe)
     accepted = trial.first | (counted & verdict.accepted & trial.finite)
     no = jnp.zeros((), bool)
     check, passed, failed = state.check, no, no
@@ -130,7 +128,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
             check, trial, eps, method.padded_ratio
         )
         accepted |= falling
-    elif stopping.shakes(test, method):
+    elif test.shakes(method):
         accepted |= (check.phase == SHAKE) & trial.finite
         verdict = verdict._replace(concluded=verdict.concluded & (check.phase != SHAKE))
     trial = trial._replace(accepted=accepted, successful=verdict.successful)
@@ -141,8 +139,8 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         check=check,
         steps=state.steps + counted,
         nit=state.nit + (accepted & ~trial.first),
-        nfev=state.nfev + 1,
-        njev=state.njev + 1,
+        nfev=state.nfev + evaluated,
+        njev=state.njev + evaluated,
         nhev=state.nhev + _hessian_products(method, step, trial),
     )
     state = _move(state, point, trial, objective.eps)
@@ -156,7 +154,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
 
 def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> Step:
     method, phase = task.method, state.check.phase
-    escape = (phase == ESCAPE) if is_exact(method) else False
+    escape = (phase == ESCAPE) if task.stopping.escapes(method) else False
 
     def solve(wanted: Array | bool) -> Step:
         radius = jnp.where(wanted & ((phase == STEP) | (phase == ESCAPE)), state.radius, 0)
@@ -183,16 +181,22 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
     )
 
 
-def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> Point:
+def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
     moved = jax.tree.map(lax.add, at.x, step.vector)
-    if stopping.shakes(task.stopping, task.method):
+    if task.stopping.shakes(task.method):
         moved = stopping.shaken(state, moved, at.free, stopping.precisions(task.objective, state.x))
     if task.box is not None:  # A step that is not finite would pass through the clip.
         moved = task.box.clip(jax.tree.map(lambda m, x: jnp.where(m == m, m, x), moved, at.x))
     x = layout.from_vector(moved, state.x)
-    if stopping.goes_back(task.stopping, task.method):
+    if task.stopping.goes_back(task.method):
         x = select((state.check.phase == START) & state.check.went_back, state.best.x, x)
-    return task.objective.evaluate(x)
+    if not task.stopping.escapes(task.method):
+        return task.objective.evaluate(x), jnp.ones((), bool)
+    # An escape that finds no negative curvature has no step to try.
+    needed = (state.check.phase != ESCAPE) | (step.length != 0)
+    known = current_point(state)
+    found = lax.cond(needed, lambda: task.objective.evaluate(x)[1:], lambda: known[1:])
+    return Point(x, *found), needed
 
 
 def _measure(task: Task, state: State, old: Iterate, point: Point, step: Step) -> Trial:

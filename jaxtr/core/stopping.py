@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxtr.core import layout, probe, progress, signs, vectors
 from jaxtr.core.box import Box
-from jaxtr.core.method import TrustRegion
+from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Step, Trial, part, static
 from jaxtr.core.state import State
@@ -64,6 +64,16 @@ class Stopping:
     def probes(self) -> bool:
         return self.gtol is None and self.stop is None
 
+    def escapes(self, method: TrustRegion) -> bool:
+        return is_exact(method) and self.stop is None
+
+    def shakes(self, method: TrustRegion) -> bool:
+        return not (self.probes or method.padded_ratio)
+
+    def goes_back(self, method: TrustRegion) -> bool:
+        """Whether a run may return to its best point. Under a paper's test, its method does not."""
+        return self.stop is None or not method.padded_ratio
+
 
 def precisions(objective: Objective, x: layout.PyTree) -> tuple[float, ...]:
     """For each block of variables, the coarser of its precision and the objective's."""
@@ -79,15 +89,6 @@ def probe_step(state: State, at: Iterate, eps: tuple[float, ...], box: Box | Non
         shift = vectors.masked(box.turn_inwards(at.x, shift), at.free)
     zero = jnp.zeros_like(at.grad_norm)
     return Step(shift, zero, zero, zero)
-
-
-def shakes(stopping: Stopping, method: TrustRegion) -> bool:
-    return not (stopping.probes or method.padded_ratio)
-
-
-def goes_back(stopping: Stopping, method: TrustRegion) -> bool:
-    """A paper's method under a paper's test runs as published."""
-    return stopping.stop is None or not method.padded_ratio
 
 
 def shaken(state: State, x: Vector, free: Vector | None, eps: tuple[float, ...]) -> Vector:
