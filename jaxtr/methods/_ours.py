@@ -35,9 +35,9 @@ def newton(*, eta: Scalar = 0.6) -> TrustRegion:
     # A rejection costs no Hessian, so this method can afford to be bold.
     return TrustRegion(
         parts.DenseHessian(),
-        parts.Exact(tolerance=0.5, defer_below=0.01),
+        parts.Exact(tolerance=0.2, defer_below=0.01),
         parts.Smoothed(eta),
-        parts.ScaleFree(grow=3.5, good=0.25, poor=-1.0, shrink=0.5),
+        parts.ScaleFree(grow=5.0, good=0.25, poor=-1.0, shrink=0.5),
         parts.RatioTest(max_rise=30.0),
         patience=8,
     )
