@@ -1,11 +1,12 @@
 """Looking inside traced programs."""
 
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 
 def equations(node: Any) -> Iterator[Any]:
@@ -19,24 +20,31 @@ def equations(node: Any) -> Iterator[Any]:
 
 
 def replaced(node: Any, stand_in: Callable[[Any], Callable[..., Array] | None]) -> Any:
-    """A jaxpr in which, at any depth, each equation that has a stand-in calls that instead."""
+    """A jaxpr in which, at any depth, each equation that has a stand-in calls that instead.
 
-    def visit(equation: Any) -> Any:
-        function = stand_in(equation)
-        if function is None:
-            params = {key: replaced(item, stand_in) for key, item in equation.params.items()}
-            return equation.replace(params=params)
-        operands = (variable.aval for variable in equation.invars)
-        (call,) = jax.make_jaxpr(jax.jit(function))(*operands).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
-
-    if type(node) is tuple:
-        return tuple(replaced(item, stand_in) for item in node)
-    if not any(map(stand_in, equations(node))):
-        return node
+    What does not change stays the same object, since JAX lowers each object only once.
+    """
     if isinstance(node, Jaxpr):
-        return node.replace(eqns=[visit(equation) for equation in node.eqns])
-    return node.replace(jaxpr=replaced(node.jaxpr, stand_in))
+        new = replaced(tuple(node.eqns), stand_in)
+        return node if _are_same(new, node.eqns) else node.replace(eqns=list(new))
+    if isinstance(node, ClosedJaxpr):
+        inner = replaced(node.jaxpr, stand_in)
+        return node if inner is node.jaxpr else node.replace(jaxpr=inner)
+    if isinstance(node, JaxprEqn):
+        if function := stand_in(node):
+            (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in node.invars)).eqns
+            return call.replace(invars=node.invars, outvars=node.outvars)
+        params = {key: replaced(item, stand_in) for key, item in node.params.items()}
+        same = _are_same(params.values(), node.params.values())
+        return node if same else node.replace(params=params)
+    if type(node) is tuple:
+        new = tuple(replaced(item, stand_in) for item in node)
+        return node if _are_same(new, node) else new
+    return node
+
+
+def _are_same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(map(operator.is_, new, old))
 
 
 def as_function(jaxpr: Any, shapes: Any) -> Callable[[list[Array], Any], Any]:

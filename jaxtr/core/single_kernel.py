@@ -35,10 +35,9 @@ def call(fun: Callable[[T], T], carry: T) -> T:
     if not _is_on_one_cpu():
         return fun(carry)
     function, inputs, shapes, jaxpr = jaxprs.hoist(fun, carry)
-    obstacles = [equation for equation in jaxprs.equations(jaxpr) if not is_safe(equation)]
-    if not all(map(stand_in_for, obstacles)):
+    if not all(is_safe(each) or stand_in_for(each) for each in jaxprs.equations(jaxpr)):
         return function(inputs, carry)
-    if obstacles and _is_worth_asking():
+    if _is_worth_asking():
         function = jaxprs.as_function(jaxprs.replaced(jaxpr, stand_in_for), shapes)
     return _lane_by_lane(function)(inputs, carry)
 

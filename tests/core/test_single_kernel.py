@@ -70,6 +70,7 @@ REPLACED = {
     "matrices": product("ij,jk", (9, 4), (4, 12)),
     "batch of matrices": product("ibj,kjb->bik", (2, 3, 4), (5, 4, 3)),
     "two contractions": product("ijk,kjl", (9, 2, 3), (3, 2, 8)),
+    "row sums": (lambda a: a.sum((1, 3)), [(5, 1, 4, 300)]),
     "across the cut": (lambda a: a.sum((0, 1)), [(2, 1500, 3)]),
     "beside the cut": (lambda a: a.max(0), [(3, 1500, 2)]),
 }

@@ -33,7 +33,13 @@ _PLAIN = {
 
 
 def stand_in_for(equation: Any) -> Callable[..., jax.Array] | None:
-    if is_safe(equation) or not _has_ordinary_types(equation):
+    """A safe function to use instead, if the operation is unsafe or slow and there is one."""
+    if not _has_ordinary_types(equation):
+        return None
+    quicker = stand_ins.row_sums(equation, _LIBRARY_REDUCES_FROM)
+    if quicker and equation.invars[0].aval.size < _THREADS_PAY_FROM:
+        return quicker
+    if is_safe(equation):
         return None
     if equation.primitive.name == "xla_metadata_value":  # An inner kernel joins this one.
         return lambda value: value

@@ -8,6 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr.core.vectors import matmul
+
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": lax.add,
@@ -34,6 +36,26 @@ def find(equation: Any, limit: int) -> Callable[..., Array] | None:
         if output.size * math.prod(operands[0].shape[axis] for axis in axes) < limit:
             return lambda a, b: _product(a.astype(output.dtype), b.astype(output.dtype), params)
     return None
+
+
+def row_sums(equation: Any, limit: int) -> Callable[[Array], Array] | None:
+    """Sums along the last axes as a product with ones: XLA vectorises that, and not the sums."""
+    if equation.primitive.name != "reduce_sum":
+        return None
+    operand, output = equation.invars[0].aval, equation.outvars[0].aval
+    axes = equation.params["axes"]
+    first = min((axis for axis in axes if operand.shape[axis] > 1), default=0)
+    length = math.prod(operand.shape[axis] for axis in axes)
+    trailing = length == math.prod(operand.shape[first:])
+    if not (trailing and output.size > 1 and 8 <= length < limit and operand.dtype.kind == "f"):
+        return None
+
+    def summed(array: Array) -> Array:
+        return matmul(array.reshape(-1, length), jnp.ones(length, array.dtype)).reshape(
+            output.shape
+        )
+
+    return summed
 
 
 def _is_plain_scatter(name: str, operands: list[Any], params: dict[str, Any], limit: int) -> bool:
