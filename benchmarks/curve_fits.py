@@ -15,7 +15,7 @@ import numpy as np
 import optimistix
 
 import jaxtr
-from benchmarks.measuring import best_seconds_in_turn, compile_cold
+from benchmarks.measuring import best_seconds_in_turn, compile_cold, time_call
 from benchmarks.tabulating import RESULTS, Row, publish
 
 NOISE = 0.05
@@ -73,6 +73,16 @@ def by_jaxtr(family: Family, y: jax.Array) -> tuple[jax.Array, ...]:
     return result.x, result.success, result.nfev
 
 
+def by_multistart(family: Family) -> Callable[[jax.Array], tuple[jax.Array, ...]]:
+    cost = jaxtr.sum_of_squares(family.residual)
+
+    def fit_all(y: jax.Array) -> tuple[jax.Array, ...]:
+        results = jaxtr.multistart(cost, [family.start], (y,), args_axes=0).results
+        return results.x, results.success, results.nfev
+
+    return fit_all
+
+
 def by_optimistix(family: Family, y: jax.Array) -> tuple[jax.Array, ...]:
     solver = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
     solution = optimistix.least_squares(
@@ -90,6 +100,9 @@ def compare(family: Family, fits: int, rounds: int) -> list[Row]:
         fit = functools.partial(solve, family)
         batches[f"{name}, vmap"] = compile_cold(jax.vmap(fit), y)
         batches[f"{name}, lax.map"] = compile_cold(lambda y, fit=fit: jax.lax.map(fit, y), y)
+    study = by_multistart(family)
+    jax.clear_caches()
+    batches["jaxtr, multistart"] = study, time_call(lambda: study(y[:1]))[1]
     calls = [functools.partial(batch, y) for batch, _ in batches.values()]
     seconds = best_seconds_in_turn(calls, rounds)
 

@@ -15,10 +15,10 @@ from tqdm import tqdm
 import jaxtr
 from benchmarks.league.jax_solvers import Jaxtr
 from benchmarks.league.problems import cutest_task, listings
-from benchmarks.league.rules import DENSE_SIZE_LIMIT, GTOL, Task
+from benchmarks.league.rules import GTOL, Task
 from benchmarks.tabulating import RESULTS, markdown_table
 from jaxtr import parts
-from jaxtr.methods._ours import Auto
+from jaxtr.methods._ours import _DENSE_UP_TO, Auto
 
 
 def _references(default: Any) -> dict[str, Any]:
@@ -82,8 +82,7 @@ def _evaluations(task: Task) -> list[int | None]:
 
 
 def main() -> None:
-    names = [name for name, listing in listings().items() if listing.n <= DENSE_SIZE_LIMIT]
-    runs = {name: _evaluations(cutest_task(name)) for name in tqdm(names)}
+    runs = {name: _evaluations(cutest_task(name)) for name in tqdm(listings())}
     labels = list(_references(None))
     lines = [",".join(["problem", *labels])]
     lines += [",".join([name, *(str(count or "") for count in row)]) for name, row in runs.items()]
@@ -91,13 +90,17 @@ def main() -> None:
     (RESULTS / "league" / "ablation.csv").write_text("\n".join(lines) + "\n")
 
     def summary(index: int) -> dict[str, Any]:
-        ratios = [row[index] / row[0] for row in runs.values() if row[index] and row[0]]
+        ratios = {name: row[index] / row[0] for name, row in runs.items() if row[index] and row[0]}
+        dense = {name for name in ratios if listings()[name].n <= _DENSE_UP_TO}
         return {
             "Reference": labels[index],
             f"Solved, of {len(runs)}": sum(row[index] is not None for row in runs.values()),
-            "Evaluations, monotone = 1": statistics.geometric_mean(ratios),
-            "Fewer": sum(ratio < 1 for ratio in ratios),
-            "More": sum(ratio > 1 for ratio in ratios),
+            f"Evaluations, n ≤ {_DENSE_UP_TO}": statistics.geometric_mean(map(ratios.get, dense)),
+            f"n > {_DENSE_UP_TO}": statistics.geometric_mean(
+                map(ratios.get, ratios.keys() - dense)
+            ),
+            "Fewer": sum(ratio < 1 for ratio in ratios.values()),
+            "More": sum(ratio > 1 for ratio in ratios.values()),
         }
 
     print(markdown_table([summary(index) for index in range(len(labels))]))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr.api import words
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import static
 from jaxtr.core.vectors import Vector
@@ -29,8 +30,8 @@ class Line:
     def ask(self, name: str, size: int, *operands: Array) -> Array:
         """`size` numbers from the named function. Under `vmap` it gets a leading axis."""
 
-        def answer(*words: Any) -> np.ndarray:
-            arrays = [np.array(w, order="C").view(np.float64)[..., 0] for w in words]
+        def answer(*packed: Any) -> np.ndarray:
+            arrays = [words.unpack(operand, np.float64) for operand in packed]
             shape = (*np.broadcast_shapes(*(a.shape[:-1] for a in arrays)), size)
             numbers = np.full(shape, np.nan)
             if self.error is None:
@@ -41,10 +42,10 @@ class Line:
                     self.error = error
             return numbers[..., None].view(np.uint32)
 
-        # As pairs of words: on a thread of its own, where x64 is off, JAX would round to float32.
-        words = [lax.bitcast_convert_type(operand, jnp.uint32) for operand in operands]
         output = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
-        answered = jax.pure_callback(answer, output, *words, vmap_method="expand_dims")
+        answered = jax.pure_callback(
+            answer, output, *map(words.pack, operands), vmap_method="expand_dims"
+        )
         return lax.bitcast_convert_type(answered, jnp.float64)
 
     def has_failed(self, anchor: Array) -> Array:

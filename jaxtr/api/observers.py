@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtr.api import words
 from jaxtr.core import layout, loop
 from jaxtr.core.protocols import Trial, part, static
 from jaxtr.core.ranges import is_count
@@ -68,13 +69,21 @@ def _on_host(function: Callable[..., Any], flags: Array, *operands: Any) -> Arra
 
     `io_callback` cannot stand in a loop whose lanes end at different times.
     """
+    leaves, structure = jax.tree.flatten(operands)
+    dtypes, x64 = [leaf.dtype for leaf in leaves], jax.enable_x64.value
 
-    def call(flags: Any, *operands: Any) -> np.ndarray:
-        flags, operands = jax.tree.map(np.asarray, (flags, operands))
-        return np.broadcast_to(np.asarray(function(flags, *operands), bool), flags.shape)
+    def unpacked(leaf: Any, dtype: Any) -> np.ndarray:
+        return words.unpack(leaf, dtype) if words.is_wide(dtype) else np.asarray(leaf)
 
+    def call(flags: Any, *leaves: Any) -> np.ndarray:
+        operands = jax.tree.unflatten(structure, map(unpacked, leaves, dtypes))
+        with jax.enable_x64(x64):
+            answer = function(np.asarray(flags), *operands)
+        return np.broadcast_to(np.asarray(answer, bool), flags.shape)
+
+    packed = (words.pack(leaf) if words.is_wide(leaf.dtype) else leaf for leaf in leaves)
     shape = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(call, shape, flags, *operands, vmap_method="broadcast_all")
+    return jax.pure_callback(call, shape, flags, *packed, vmap_method="broadcast_all")
 
 
 def _consult(callback: Callable[[State], Any], state: State, due: Array) -> State:

@@ -16,7 +16,7 @@ from jaxtr.core import ending, lanes, layout, progress, single_kernel, stopping,
 from jaxtr.core import trial as trials
 from jaxtr.core.box import Box, solve_within
 from jaxtr.core.layout import PyTree
-from jaxtr.core.method import TrustRegion, advance_reference, is_exact, start_parts
+from jaxtr.core.method import TrustRegion, advance_reference, start_parts
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, Verdict
 from jaxtr.core.state import State, as_iterate, current_point
@@ -217,9 +217,8 @@ def _measure(task: Task, state: State, old: Iterate, point: Point, step: Step) -
 
 
 def _hessian_products(method: TrustRegion, step: Step, trial: Trial) -> Array | int:
-    if not is_exact(method):
-        return 0
-    return method.model.products(step, trial)  # type: ignore[attr-defined]
+    products = getattr(method.model, "products", None)
+    return 0 if products is None else products(step, trial)
 
 
 def _move(state: State, point: Point, trial: Trial, eps: float) -> State:

@@ -138,9 +138,9 @@ _OPERATIONS = {
 class Model(Protocol):
     """Keeps the curvature B.
 
-    One that holds the true Hessian sets `exact = True` and has `products(step, trial)`, the
-    Hessian-vector products that a pass took. One whose steps leave the variables outside
-    `Iterate.free` unmoved sets `supports_bounds = True`.
+    One that holds the true Hessian sets `exact = True`. One that takes products with the Hessian
+    or the Jacobian has `products(step, trial)`, their number in a pass. One whose steps leave the
+    variables outside `Iterate.free` unmoved sets `supports_bounds = True`.
     """
 
     def init(self, x: Vector) -> Any:

@@ -1,5 +1,9 @@
 """`history`, `callback` and `progress`."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 
@@ -71,3 +75,22 @@ def test_progress_bar_under_jit_and_vmap(capsys):
     jax.block_until_ready(jax.vmap(solve)(STARTS))
     shown = capsys.readouterr().err
     assert shown.count("\n") == 1 and "3/3 done" in shown
+
+
+def test_a_callback_sees_float64_that_a_with_block_turned_on():
+    # In a new process, since these tests turn x64 on for every thread.
+    script = """
+import jax, jax.numpy as jnp, jaxtr, numpy as np
+seen = []
+with jax.enable_x64(True):
+    result = jaxtr.minimize(
+        lambda x: jnp.sum(jnp.cosh(x["real"] - np.pi)) + jnp.abs(x["complex"] - 0.1j) ** 2,
+        {"real": np.zeros(5000), "complex": 1 + 0j},
+        method="lbfgs",
+        gtol=1e-9,
+        callback=lambda state: seen.append(state.x),
+    )
+for name, leaf in result.x.items():
+    np.testing.assert_array_equal(seen[-1][name], np.asarray(leaf), strict=True)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+import jaxtr
 from jaxtr import parts
 from jaxtr.parts.subproblems import qr
 from jaxtr.parts.subproblems.levenberg_marquardt import FactoredQuadratic
@@ -59,3 +60,11 @@ class TestStep:
     def test_a_zero_jacobian_gives_no_step(self, n):
         step = step_for(np.zeros((30, n)), np.ones(30), np.ones(n), 1.0)
         assert not np.any(step.vector[0]) and step.length == step.predicted == 0
+
+
+def test_a_method_assembled_by_hand_counts_its_jacobians():
+    method = jaxtr.TrustRegion(
+        parts.GaussNewton(), parts.LevenbergMarquardt(), parts.Monotone(), parts.ScaleFree()
+    )
+    fit = jaxtr.least_squares(lambda x: x**2 - 2, [1.0, 3.0, 2.0], method=method, gtol=1e-9)
+    assert fit.success and fit.nhev == 3 * (fit.nit + 1)
