@@ -127,7 +127,7 @@ KINDS = [
 ]
 
 
-@pytest.mark.parametrize("n", [N, 16, 17])  # The factorisation changes after 16.
+@pytest.mark.parametrize("n", [N, 32, 33])  # The factorisation changes after 32.
 @pytest.mark.parametrize("kind", KINDS)
 def test_exact_finds_the_global_minimum(n, kind):
     rng = np.random.default_rng(n)
@@ -174,3 +174,12 @@ def test_exact_defers_slight_negative_curvature_until_an_escape():
     deferred = solved(solver, matrix, at, 5.0, escape=False)
     assert_allclose(joined(deferred.vector), -np.eye(N)[1] / 1.001, atol=1e-6)
     assert_allclose(solved(solver, matrix, at, 5.0, escape=True).length, 5.0)
+
+
+def test_exact_is_not_misled_by_a_singular_matrix_that_rounds_to_definite():
+    rng = np.random.default_rng(106)
+    for _ in range(600):
+        matrix, grad, radius = random_subproblem(rng, N, "singular, g in range")
+        d = joined(solved(parts.Exact(), matrix, iterate(grad), radius).vector)
+        least = formulas.least_model_value(matrix, grad, radius)
+        assert_allclose(formulas.model_value(matrix, grad, d), least, rtol=1e-7)

@@ -121,13 +121,14 @@ class Exact:
             fallback = jnp.where(inside & (low <= floor), floor, fallback)
             usable = definite & (newton > low) & (newton < high)
             return _Search(
-                shift=jnp.where(usable, newton, jnp.where(closed, high, fallback)),
+                shift=jnp.where(closed, high, jnp.where(usable, newton, fallback)),
                 low=low,
                 high=high,
                 u=jnp.where(definite, u, search.u),
                 z=z,
                 rounds=rounds + 1,
-                done=flat | interior | on_edge | (inside & hard) | (definite & closed),
+                # A closed bracket ends at its inner side: the outer step may be rounding error.
+                done=flat | interior | on_edge | (inside & hard) | (closed & (shift >= high)),
             )
 
         low = jnp.maximum(jnp.maximum(force - spread, -jnp.min(diagonal(b))), 0)
