@@ -33,16 +33,18 @@ def measure_size(method: str, n: int, steps: int) -> Row:
     }
 
 
-def stiff_quadratic(x: jax.Array) -> jax.Array:
-    """Cheap, so that the cost of recording shows, and too ill-conditioned for L-BFGS to finish."""
-    return jnp.sum(jnp.logspace(0, 12, x.size) * x**2)
+def winding_valley(x: jax.Array) -> jax.Array:
+    """It falls for ever, and slowly, so a run can be of any length."""
+    return jnp.sum((x[1:] - jnp.sin(x[0])) ** 2) - x[0] / 100
 
 
 def measure_history(steps: int) -> Row:
     x0 = jnp.ones(100)
-    recording = compile_fixed_steps(stiff_quadratic, x0, "lbfgs", steps, history=steps)
-    plain = compile_fixed_steps(stiff_quadratic, x0, "lbfgs", steps)
+    recording = compile_fixed_steps(winding_valley, x0, "lbfgs", steps, history=steps)
+    plain = compile_fixed_steps(winding_valley, x0, "lbfgs", steps)
     trials_on, trials_off = (int(solve(x0).nfev) - 1 for solve in (recording, plain))
+    if min(trials_on, trials_off) < steps:
+        raise RuntimeError(f"A run of {steps} steps ended after {min(trials_on, trials_off)}.")
     seconds_on, seconds_off = best_seconds_in_turn([lambda: recording(x0), lambda: plain(x0)], 3)
     return {
         "history": steps,
@@ -62,7 +64,7 @@ def main() -> None:
         for n, steps in STEPS_BY_SIZE.items()
     ]
     publish(sizes, RESULTS / "scaling.csv")
-    print("lbfgs on a stiff quadratic, n = 100; linear growth is a constant time per step\n")
+    print("lbfgs in a winding valley, n = 100; linear growth is a constant time per step\n")
     publish([measure_history(steps) for steps in HISTORY_LENGTHS], RESULTS / "scaling_history.csv")
 
 
