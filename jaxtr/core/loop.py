@@ -115,7 +115,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     old = as_iterate(objective, current_point(state), state.grad_norm, box)
 
     step = _propose(task, state, old, eps)
-    point, evaluated = _evaluate(task, state, old, step)
+    point, evaluated = _evaluate(task, state, old, step, eps)
     trial = _measure(task, state, old, point, step)
 
     verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
@@ -181,10 +181,12 @@ def _propose(task: Task, state: State, at: Iterate, eps: tuple[float, ...]) -> S
     )
 
 
-def _evaluate(task: Task, state: State, at: Iterate, step: Step) -> tuple[Point, Array]:
+def _evaluate(
+    task: Task, state: State, at: Iterate, step: Step, eps: tuple[float, ...]
+) -> tuple[Point, Array]:
     moved = jax.tree.map(lax.add, at.x, step.vector)
     if task.stopping.shakes(task.method):
-        moved = stopping.shaken(state, moved, at.free, stopping.precisions(task.objective, state.x))
+        moved = stopping.shaken(state, moved, at.free, eps)
     if task.box is not None:  # A step that is not finite would pass through the clip.
         moved = task.box.clip(jax.tree.map(lambda m, x: jnp.where(m == m, m, x), moved, at.x))
     x = layout.from_vector(moved, state.x)

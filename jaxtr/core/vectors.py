@@ -88,8 +88,22 @@ def norm(v: Vector) -> Array:
     if size(v) <= 64:
         return careful()
     square = dot(v, v)
-    safe = (square > limits.tiny**0.75) & (square < jnp.inf)
-    return lax.cond(safe, lambda: jnp.sqrt(square), careful)
+    return lax.cond(is_in_range(square), lambda: jnp.sqrt(square), careful)
+
+
+def is_in_range(square: Array) -> Array:
+    """Whether a sum of squares has neither overflowed nor lost digits to underflow."""
+    return (square > jnp.finfo(square.dtype).tiny ** 0.75) & (square < jnp.inf)
+
+
+def read(array: Array, index: Array, axis: int = 0) -> Array:
+    """The slice at a traced index that is never negative, which spares a wrap-around."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def write(array: Array, index: Array, row: Array) -> Array:
+    """The array with a new row at such an index."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -20,7 +20,7 @@ class Queue:
         self._next, self._lock = 0, threading.Lock()
 
     def pieces(self) -> Iterator[tuple[int, int]]:
-        """For one worker: each piece's first row and size. None is too quick to be worth a call."""
+        """For one worker: each piece's first row and size. Quick rows come in larger pieces."""
         least = self._least
         while True:
             with self._lock:

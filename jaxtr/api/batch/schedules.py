@@ -18,7 +18,7 @@ from jaxtr.core.layout import PyTree
 from jaxtr.core.result import History, Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.vectors import select
+from jaxtr.core.vectors import read, select, write
 
 # Told the number of finished runs before and after each round.
 Report = Callable[[Array, Array], None]
@@ -44,10 +44,10 @@ def _in_turn(problem: Problem, row: Rows) -> Schedule:
 
     def run(rows: Rows, count: Array, report: Report | None) -> Result:
         def body(index: Array, results: Result) -> Result:
-            result = solve(constants, jax.tree.map(lambda leaf: _read(leaf, index), rows))
+            result = solve(constants, jax.tree.map(lambda leaf: read(leaf, index), rows))
             if report is not None:
                 report(index, index + 1)
-            return jax.tree.map(lambda leaf, new: _write(leaf, index, new), results, result)
+            return jax.tree.map(lambda leaf, new: write(leaf, index, new), results, result)
 
         def solve_all(results: Result) -> Result:
             return lax.fori_loop(jnp.zeros_like(count), count, body, results)
@@ -116,11 +116,3 @@ def _traced(function: Callable[[Any], Any], operand: Any) -> tuple[Any, list[Arr
 
 def _blank(shapes: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
-
-
-def _read(rows: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-
-
-def _write(rows: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)

@@ -27,7 +27,6 @@ from jaxtr.report._start_bar import StartBar
 _MOST_ROWS = 1024
 _PIECE_BYTES = 2**20
 
-
 # A `with` block sets these for its own thread only.
 _SETTINGS = (
     jax.enable_x64,

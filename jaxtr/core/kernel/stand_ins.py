@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core.vectors import matmul
+from jaxtr.core.vectors import matmul, read, write
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
@@ -89,11 +89,7 @@ def _scatter(
 
     def put(flat: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         place, new = entry
-        old = lax.dynamic_index_in_dim(flat, place, keepdims=False, allow_negative_indices=False)
-        new = combine(old, new)
-        return lax.dynamic_update_index_in_dim(
-            flat, new, place, 0, allow_negative_indices=False
-        ), None
+        return write(flat, place, combine(read(flat, place), new)), None
 
     flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))
     return flat[:-1].reshape(target.shape)

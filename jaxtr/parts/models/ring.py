@@ -17,13 +17,12 @@ def write(buffer: Vector, slot: Array, v: Vector, wanted: Array | None = None) -
 
     def leafwise(rows: Array, row: Array) -> Array:
         if wanted is not None:
-            kept = lax.dynamic_index_in_dim(rows, slot, 0, False, allow_negative_indices=False)
-            row = jnp.where(wanted, row, kept)
+            row = jnp.where(wanted, row, vectors.read(rows, slot))
         sharding = jax.typeof(row).sharding
         if sharding.mesh.explicit_axes and jax.typeof(rows).sharding.mesh.empty:
             # A leaf of x0 that was on no mesh has joined that of the others.
             rows = jax.sharding.reshard(rows, sharding.update(spec=jax.P(None, *sharding.spec)))
-        return lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+        return vectors.write(rows, slot, row)
 
     def written(buffer: Vector) -> Vector:
         return jax.tree.map(leafwise, buffer, v)

@@ -1,12 +1,11 @@
 """Solving with a symmetric matrix that may or may not be positive definite."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core.vectors import matmul
+from jaxtr.core.vectors import matmul, read, write
 
 # Up to here plain arithmetic beats LAPACK: it lets XLA compile a whole solve into one kernel.
 _SMALL = 32
@@ -35,13 +34,11 @@ def _by_elimination(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
     n = len(matrix)
     width = -(-2 * n // _VECTOR) * _VECTOR
     given = jnp.concatenate([matrix, jnp.eye(n, width - n, dtype=matrix.dtype)], axis=1)
-    read = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    write = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
     def eliminate(k: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, reciprocals = done
         row = read(given, k) - matmul(read(rows, k, axis=1) * reciprocals, rows)
-        return write(rows, row, k), write(reciprocals, 1 / read(row, k), k)
+        return write(rows, k, row), write(reciprocals, k, 1 / read(row, k))
 
     blank = jnp.zeros_like(given), jnp.zeros_like(matrix[0])
     rows, reciprocals = lax.fori_loop(0, n, eliminate, blank)

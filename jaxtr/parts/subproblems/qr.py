@@ -7,7 +7,7 @@ on such an augmented matrix is as stable as Householder's method.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core.vectors import matmul, quotient
+from jaxtr.core.vectors import is_in_range, matmul, quotient, read
 
 # Up to here plain loops beat LAPACK: they let XLA compile a whole solve into one kernel.
 _SMALL = 16
@@ -22,8 +22,7 @@ def column_norms(columns: Array) -> Array:
         return peaks * jnp.sqrt(jnp.sum((columns * (1 / peaks)[:, None]) ** 2, axis=1))
 
     squares = matmul(columns * columns, jnp.ones_like(columns[0]))  # Quicker than a sum.
-    safe = jnp.all((squares > limits.tiny**0.75) & (squares < jnp.inf))
-    return lax.cond(safe, lambda: jnp.sqrt(squares), careful)
+    return lax.cond(jnp.all(is_in_range(squares)), lambda: jnp.sqrt(squares), careful)
 
 
 def compress(columns: Array, eps: float) -> tuple[Array, Array]:
@@ -75,9 +74,9 @@ def _orthogonalise(columns: Array, weights: Array, negligible: float) -> tuple[A
     index = jnp.arange(n + 1)
 
     def eliminate(columns: Array, k: Array) -> tuple[Array, Array]:
-        pivot = lax.dynamic_index_in_dim(columns, k, keepdims=False, allow_negative_indices=False)
+        pivot = read(columns, k)
         dots = matmul(columns, weights * pivot)
-        square = lax.dynamic_index_in_dim(dots, k, keepdims=False, allow_negative_indices=False)
+        square = read(dots, k)
         shares = jnp.where((index >= k) & (square > negligible), dots / square, 0)
         columns -= jnp.where(index > k, shares, 0)[:, None] * pivot[None, :]
         return columns, shares * jnp.sqrt(square)
