@@ -58,3 +58,11 @@ def test_shaking_leaves_a_held_variable_on_its_bound():
     assert result.status == jaxtr.Status.PRECISION_LIMIT
     assert np.all(held == 1.3) and len(set(free[-15:])) > 2
     np.testing.assert_allclose(free[-15:], 2**0.5, rtol=1e-14)
+
+
+def test_a_radius_that_cycles_at_rounding_level_ends_the_run():
+    def fun(x):
+        return jnp.sum(jnp.logspace(0, 12, x.size) * x**2)
+
+    result = jaxtr.minimize(fun, np.ones(100), method="lbfgs", gtol=0.0, max_steps=5000)
+    assert result.status != jaxtr.Status.STEP_LIMIT and np.abs(result.x).max() < 1e-100
