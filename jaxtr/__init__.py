@@ -1,19 +1,19 @@
 """Nonmonotone trust-region minimisers for JAX."""
 
 from jaxtr import methods, parts
-from jaxtr.adapters.as_optax import as_optax
-from jaxtr.adapters.as_scipy import as_scipy
+from jaxtr.adapters.optax.as_optax import as_optax
+from jaxtr.adapters.scipy.as_scipy import as_scipy
 from jaxtr.api.least_squares import least_squares, sum_of_squares
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
-from jaxtr.api.multistart import multistart
-from jaxtr.api.sampling import sample_starts
-from jaxtr.api.study import Minimum, Study
 from jaxtr.api.uncertainty import covariance, hessian, standard_errors
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
+from jaxtr.studies.multistart import multistart
+from jaxtr.studies.sampling import sample_starts
+from jaxtr.studies.study import Minimum, Study
 
 __all__ = [
     "Minimum",

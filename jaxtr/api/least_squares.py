@@ -5,15 +5,15 @@ from typing import Any
 
 from jax import Array
 
-from jaxtr.api import compiled, inputs, residuals
-from jaxtr.api.bounds import operand
-from jaxtr.api.running import options, solve, thawed
-from jaxtr.core.layout import PyTree, Static
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import part, static
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.core.vectors import Scalar
+from jaxtr.driver import compiled, inputs, residuals
+from jaxtr.driver.bounds import operand
+from jaxtr.driver.running import options, solve, thawed
 
 
 def least_squares(

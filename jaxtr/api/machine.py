@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.api import compiled, implicit, inputs, tracing
-from jaxtr.core import layout, loop, vectors
-from jaxtr.core.layout import PyTree, Static
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.vectors import Scalar
+from jaxtr.core import loop
 from jaxtr.core.result import final_status
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.stopping import Stopping
-from jaxtr.core.vectors import Scalar
+from jaxtr.driver import compiled, inputs, tracing
+from jaxtr.sensitivity import implicit
 
 
 def init(

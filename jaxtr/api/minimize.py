@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxtr.api import compiled, inputs, tracing
-from jaxtr.api.bounds import operand
-from jaxtr.api.running import Settings, options, solve, thawed
-from jaxtr.core.layout import PyTree, Static
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.core.vectors import Scalar
+from jaxtr.driver import compiled, inputs, tracing
+from jaxtr.driver.bounds import operand
+from jaxtr.driver.running import Settings, options, solve, thawed
 
 
 def minimize(

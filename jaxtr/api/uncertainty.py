@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.api import compiled, inputs, residuals, tracing
-from jaxtr.api.bounds import as_box, operand
-from jaxtr.core import layout, vectors
-from jaxtr.core.layout import PyTree, Static
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.vectors import Scalar, matmul, quotient
 from jaxtr.core.objective import dense_matrix
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.result import Result
-from jaxtr.core.vectors import Scalar, matmul, quotient
+from jaxtr.driver import compiled, inputs, residuals, tracing
+from jaxtr.driver.bounds import as_box, operand
 from jaxtr.parts.subproblems.qr import column_norms
 
 _MAX_ENTRIES = 2**28

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Iterate, Quadratic, Step
-from jaxtr.core.vectors import Vector
 
 _RESOLVES = 4
 

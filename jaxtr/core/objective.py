@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import layout, vectors
-from jaxtr.core.layout import PyTree
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import static
-from jaxtr.core.vectors import Vector
 
 # Bounds the memory of a dense Hessian's intermediates at this many times a gradient's.
 _COLUMNS_AT_ONCE = 128

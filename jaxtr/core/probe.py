@@ -20,9 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Iterate, Trial
-from jaxtr.core.vectors import Vector
 
 _CHANCES = 6
 _LAST_RUNG = 18

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, dataclass_
 import jax
 from jax import Array
 
-from jaxtr.core.vectors import Vector
+from jaxtr.algebra.vectors import Vector
 
 if TYPE_CHECKING:
     from jaxtr.core.objective import Objective

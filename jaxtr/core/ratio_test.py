@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.protocols import Iterate, Step, Trial, Verdict, part
 from jaxtr.core.ranges import check_range
-from jaxtr.core.vectors import Scalar
 
 
 @part

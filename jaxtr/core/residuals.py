@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import layout, vectors
-from jaxtr.core.layout import PyTree
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.losses import Loss
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.core.protocols import static
-from jaxtr.core.vectors import Vector
 
 
 @jax.tree_util.register_dataclass

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.core import progress, vectors
-from jaxtr.core.layout import PyTree
+from jaxtr.algebra import vectors
+from jaxtr.algebra.layout import PyTree
+from jaxtr.core import progress
 from jaxtr.core.objective import Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State, current_point

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Iterate, Trial
 from jaxtr.core.state import State
-from jaxtr.core.vectors import Vector
 
 
 def sizes(x: Vector, extent: Vector, eps: tuple[float, ...]) -> Vector:

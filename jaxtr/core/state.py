@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxtr.core import layout, vectors
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree
 from jaxtr.core.box import Box
-from jaxtr.core.layout import PyTree
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate
 

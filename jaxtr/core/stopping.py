@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import layout, probe, progress, signs, vectors
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Scalar, Vector
+from jaxtr.core import probe, progress, signs
 from jaxtr.core.box import Box
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Step, Trial, part, static
 from jaxtr.core.state import State
-from jaxtr.core.vectors import Scalar, Vector
 
 START, STEP, PROBE, ESCAPE, SHAKE = range(5)
 

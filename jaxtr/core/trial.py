@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.progress import Progress, rounding_of
 from jaxtr.core.protocols import Iterate, Step, Trial
-from jaxtr.core.vectors import Vector
 
 
 def measure(

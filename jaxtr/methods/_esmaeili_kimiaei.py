@@ -1,8 +1,8 @@
 """ATRN and the two methods that its paper compares it with. All are monotone in f."""
 
 from jaxtr import parts
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
-from jaxtr.core.vectors import Scalar
 from jaxtr.methods._published import published
 
 

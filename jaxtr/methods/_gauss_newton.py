@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxtr import parts
-from jaxtr.core import layout, vectors
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.vectors import Scalar
 from jaxtr.parts.newton_finish import FinishModel, FinishStep
 
 _DENSE_VARIABLES = 200

@@ -1,8 +1,8 @@
 """NNTR and the three methods that its paper compares it with."""
 
 from jaxtr import parts
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
-from jaxtr.core.vectors import Scalar
 from jaxtr.methods._published import published
 
 _RADIUS, _RATIO_TEST = parts.TwoBand(), parts.RatioTest(0.25)

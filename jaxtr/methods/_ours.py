@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxtr import parts
-from jaxtr.core import layout, vectors
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.vectors import Scalar
 from jaxtr.methods._gauss_newton import for_residuals
 from jaxtr.parts.handover import HandoverModel, HandoverStep
 

@@ -3,8 +3,8 @@
 import dataclasses
 
 from jaxtr import parts
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
-from jaxtr.core.vectors import Scalar
 from jaxtr.methods._published import published
 
 

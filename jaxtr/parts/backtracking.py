@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector
 from jaxtr.core.protocols import Iterate, Step, Trial, Verdict, part
 from jaxtr.core.ranges import check_range
 from jaxtr.core.trial import padding
-from jaxtr.core.vectors import Scalar, Vector
 
 
 class LineState(NamedTuple):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector
 from jaxtr.core.protocols import Iterate, Step, Trial, Verdict, part, static
 from jaxtr.core.ranges import check_count, check_order, check_range
 from jaxtr.core.trial import padding
-from jaxtr.core.vectors import Scalar, Vector
 from jaxtr.parts import backtracking
 from jaxtr.parts.backtracking import LineState
 from jaxtr.parts.models import ring

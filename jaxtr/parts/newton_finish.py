@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, part
-from jaxtr.core.vectors import Scalar, Vector
 from jaxtr.parts.models.gauss_newton import GaussNewton, GaussNewtonProducts
 from jaxtr.parts.models.hessian_products import true_quadratic
 

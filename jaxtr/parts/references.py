@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr.algebra.vectors import Scalar, quotient
 from jaxtr.core.method import advance_reference
 from jaxtr.core.protocols import Reference, Schedule, part, static
 from jaxtr.core.ranges import check_count, check_range
 from jaxtr.core.trial import padding
-from jaxtr.core.vectors import Scalar, quotient
 from jaxtr.parts.schedules import as_schedule, validate_eta
 
 

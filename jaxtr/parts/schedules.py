@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.protocols import Schedule, part
 from jaxtr.core.ranges import check_range
-from jaxtr.core.vectors import Scalar
 
 
 class EtaState(NamedTuple):

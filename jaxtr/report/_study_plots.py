@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxtr.api.grouping import as_matrix
-from jaxtr.api.study import Study
 from jaxtr.report._pyplot import import_pyplot
+from jaxtr.studies.grouping import as_matrix
+from jaxtr.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status, methods, parts
-from jaxtr.core.jaxprs import equations
+from jaxtr.xla.jaxprs import equations
 from tests.helpers import ENGINES, OURS, PAPERS, rosenbrock, rosenbrock_start, status_of
 
 

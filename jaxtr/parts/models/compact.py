@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector, matmul, quotient
 from jaxtr.core.protocols import Iterate, Quadratic, Subspace, Trial, part, static
 from jaxtr.core.ranges import check_count, check_range
-from jaxtr.core.vectors import Scalar, Vector, matmul, quotient
 from jaxtr.parts.models import ring
 
 # Up to this size, passes over the variables cost nothing and are more accurate than a Gram matrix.

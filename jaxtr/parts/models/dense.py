@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector, matmul, quotient
 from jaxtr.core.objective import dense_matrix
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
 from jaxtr.core.ranges import check_count
-from jaxtr.core.vectors import Vector, matmul, quotient
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.cholesky import diagonal
 

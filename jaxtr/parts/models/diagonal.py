@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Trial
-from jaxtr.core.vectors import Vector
 
 _DECAY = 0.7
 _MOST_GROWTH, _MOST_SHRINKAGE = 10.0, 100.0  # From one pair.

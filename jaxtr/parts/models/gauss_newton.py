@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector, matmul
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
 from jaxtr.core.ranges import check_count, check_range
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.vectors import Scalar, Vector, matmul
 from jaxtr.parts.models.hessian_products import HessianProducts, ProductState
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems import qr

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import layout, vectors
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
-from jaxtr.core.vectors import Vector
 from jaxtr.parts.models import diagonal
 from jaxtr.parts.models.units import balanced
 

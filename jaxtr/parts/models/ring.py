@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
-from jaxtr.core.vectors import Vector
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 
 
 def allocate(rows: int, like: Vector) -> Vector:

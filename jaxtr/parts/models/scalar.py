@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
-from jaxtr.core.vectors import Vector
 from jaxtr.parts.models.compact import modified_pair
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector, matmul, quotient
 from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
 from jaxtr.core.ranges import check_count
-from jaxtr.core.vectors import Vector, matmul, quotient
 from jaxtr.parts.models import diagonal, ring
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector, matmul, quotient
 from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
 from jaxtr.core.ranges import check_count
-from jaxtr.core.vectors import Vector, matmul, quotient
 from jaxtr.parts.models import diagonal
 from jaxtr.parts.models.dense import dense_quadratic, square_for
 from jaxtr.parts.models.scaled_lbfgs import first_gamma

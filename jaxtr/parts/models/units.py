@@ -5,8 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxtr.core import vectors
-from jaxtr.core.vectors import Vector
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Vector
 
 
 def balanced(sizes: Vector, power: float, doubt: float = 1.0) -> Vector:

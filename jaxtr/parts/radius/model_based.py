@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector
 from jaxtr.core.protocols import Quadratic, Trial, part, static
 from jaxtr.core.ranges import check_order, check_range
-from jaxtr.core.vectors import Scalar, Vector
 
 
 class FactorState(NamedTuple):

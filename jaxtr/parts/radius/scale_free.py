@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.protocols import Quadratic, Trial, part
 from jaxtr.core.ranges import check_range
-from jaxtr.core.vectors import Scalar
 from jaxtr.parts.radius.ratio_bands import tried_length
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core.vectors import matmul, read, write
+from jaxtr.algebra.vectors import matmul, read, write
 
 # Up to here plain arithmetic beats LAPACK: it lets XLA compile a whole solve into one kernel.
 _SMALL = 32

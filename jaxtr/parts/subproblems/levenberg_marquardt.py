@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, matmul, quotient
 from jaxtr.core.protocols import Quadratic, Step, part
 from jaxtr.core.ranges import check_range
-from jaxtr.core.vectors import Scalar, matmul, quotient
 from jaxtr.parts.subproblems import qr
 
 _MAX_ITERATIONS = 30

@@ -7,7 +7,7 @@ on such an augmented matrix is as stable as Householder's method.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core.vectors import is_in_range, matmul, quotient, read
+from jaxtr.algebra.vectors import is_in_range, matmul, quotient, read
 
 # Up to here plain loops beat LAPACK: they let XLA compile a whole solve into one kernel.
 _SMALL = 16

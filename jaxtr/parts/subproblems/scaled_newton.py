@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
 from jaxtr.core.protocols import Quadratic, Step, part
 
 

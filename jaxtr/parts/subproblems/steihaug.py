@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import vectors
+from jaxtr.algebra import vectors
+from jaxtr.algebra.vectors import Scalar, Vector, quotient
 from jaxtr.core.protocols import Quadratic, Step, Subspace, part, static
 from jaxtr.core.ranges import check_count, check_range
-from jaxtr.core.vectors import Scalar, Vector, quotient
 
 
 class _Search(NamedTuple):

@@ -1,0 +1,1 @@
+"""jaxtr as an optax optimiser."""

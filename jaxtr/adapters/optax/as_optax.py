@@ -1,0 +1,115 @@
+"""jaxtr as an optax optimiser."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtr.adapters.optax import update as optax_update
+from jaxtr.adapters.optax.state import OptaxState
+from jaxtr.algebra import layout
+from jaxtr.algebra.layout import PyTree
+from jaxtr.core.ranges import is_count
+from jaxtr.driver import inputs, tracing
+from jaxtr.driver.programs import Compiler, Program
+
+if TYPE_CHECKING:
+    import optax
+
+_CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, **batch)"
+
+
+def as_optax(
+    method: inputs.Method = "lbfgs", *, max_trials: int = 20
+) -> "optax.GradientTransformationExtraArgs":
+    """A method as an optax optimiser, to stand where `optax.lbfgs()` does.
+
+    Each update tries steps until one is accepted, and returns zeros if none is. It notices a new
+    batch or edited parameters, evaluates the loss afresh and keeps the curvature. A batch whose
+    loss or gradient is not finite is skipped. `state.status` says what happened.
+
+    Every value and gradient comes from `value_fn`. The incoming updates, `value` and `grad` are not
+    read, so put penalties in the loss, and transformations of the step later in the chain.
+
+    Args:
+        method: A preset's name, or a method object. The default needs gradients only.
+        max_trials: The most trial steps in one update.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxtr, optax
+        >>> def loss(w): return jnp.sum((w - 3.0) ** 2)
+        >>> opt, w = jaxtr.as_optax(), jnp.zeros(2)
+        >>> state = opt.init(w)
+        >>> for _ in range(5):
+        ...     value, grad = jax.value_and_grad(loss)(w)
+        ...     updates, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        ...     w = optax.apply_updates(w, updates)
+        >>> [round(entry, 3) for entry in w.tolist()]
+        [3.0, 3.0]
+    """
+    import optax  # Here, so that importing jaxtr does not pay for it.
+
+    operand = inputs.method_operand(method)
+    if not is_count(max_trials, 1):
+        raise ValueError(f"max_trials must be a whole number >= 1, got {max_trials!r}.")
+    limit, compiled = inputs.step_limit(int(max_trials)), Compiler(optax_update.update)
+
+    def init(params: PyTree) -> OptaxState:
+        state = _initial(_parameters(params), operand)
+        # Equal leaves must not share a buffer, or the state could not be donated.
+        return jax.tree.map(jnp.copy, state)
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, OptaxState]:
+        value_fn = extra_args.pop("value_fn", None)
+        if not callable(value_fn):
+            raise TypeError(f"as_optax needs the loss function as value_fn. Call {_CALL}.")
+        if params is None:
+            raise ValueError(f"as_optax needs the parameters. Call {_CALL}.")
+        if not isinstance(state, OptaxState):
+            raise TypeError(
+                f"state must come from opt.init(params), got {type(state).__name__}. "
+                "To restore a checkpoint, give Orbax opt.init(params) as the target."
+            )
+        x = _parameters(params)
+        program = _traced(value_fn, x, extra_args)
+        return compiled(program, state, x, operand, limit, program.fingerprint)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+_initial = jax.jit(optax_update.initial)
+
+
+def _parameters(params: PyTree) -> PyTree:
+    """Unlike x0, these keep their structure exactly, and integers stay as they are."""
+    arrays = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf, params
+    )
+    x = layout.freeze(arrays)
+    if not any(leaf.size for leaf in layout.variables(x)):
+        raise ValueError("params has no floating-point number in it to optimise. Cast it to float.")
+    return inputs.traced_parameters(jax.tree.map(jnp.asarray, x))
+
+
+def _traced(value_fn: Callable[..., Any], x: PyTree, extra_args: dict[str, Any]) -> Program:
+    named = list(inspect.signature(value_fn).parameters)[1:]
+    names = [name for name in named if name in extra_args]
+    dtype = layout.working_dtype(x)
+
+    def loss(params: PyTree, *args: Any) -> Any:
+        value = value_fn(params, **dict(zip(names, args, strict=True)))
+        if isinstance(value, tuple | list):
+            raise TypeError(
+                "value_fn must return the loss alone. If it returns (loss, aux), pass "
+                "value_fn=lambda params: loss(params, ...)[0]."
+            )
+        # The state's dtypes were fixed before the loss was seen.
+        too_wide = getattr(value, "dtype", None) == jnp.float64 != dtype
+        return value.astype(dtype) if too_wide else value
+
+    args = inputs.arguments(tuple(extra_args[name] for name in names))
+    return Program(tracing.trace(loss, x, args, has_aux=False), x)

@@ -1,0 +1,80 @@
+"""The optimiser's state, which checkpoints store, and its translation to the loop's `State`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.algebra import layout
+from jaxtr.algebra.layout import PyTree
+from jaxtr.core.state import State
+
+_COUNTERS = ("nit", "nfev", "nhev")
+# `optax.tree.get` looks at every depth, and needs each public name to occur once.
+_RENAMED = {"value": "f", "status": "outcome"}
+# Kept as lists of arrays: Flax wraps the parameters differently for `init` and for `update`.
+_LIKE_PARAMS = ("x", "best")
+
+
+class OptaxState(NamedTuple):
+    """The state of `as_optax`. It holds arrays only.
+
+    Attributes:
+        count: Updates so far.
+        value: The objective at the new parameters, on the last batch; inf at first.
+        grad: The gradient there.
+        status: A `Status` code that describes the last update.
+        nit: Accepted steps.
+        nfev: Evaluations of the objective and its gradient.
+        nhev: Hessian-vector products.
+        pace: The solver's record of steps across batches.
+        solver: The rest of the loop's `State`.
+    """
+
+    count: Array  # type: ignore[assignment]  # The name that optax loops read.
+    value: Array
+    grad: PyTree
+    status: Array
+    nit: Array
+    nfev: Array
+    nhev: Array
+    pace: Any
+    solver: dict[str, Any]
+
+
+def pack(state: State, count: Array, status: Array, pace: Any) -> OptaxState:
+    fields = state._asdict()
+    grad, nit, nfev, nhev = (fields.pop(name) for name in ("grad", *_COUNTERS))
+    fields.update({name: jax.tree.leaves(fields[name]) for name in _LIKE_PARAMS})
+    solver = {_RENAMED.get(name, name): entry for name, entry in fields.items()}
+    # `optax.value_and_grad_from_state` needs the dtype of the loss, which only x can suggest.
+    dtype = jnp.result_type(*(jnp.finfo(leaf.dtype).dtype for leaf in layout.variables(state.x)))
+    grad = like_params(layout.variables(grad), state.x)
+    return OptaxState(count, state.value.astype(dtype), grad, status, nit, nfev, nhev, pace, solver)
+
+
+def unpack(packed: OptaxState, blank: State) -> State:
+    """The `State` with the structure of `blank`."""
+    fields = {**packed.solver, **{name: getattr(packed, name) for name in _COUNTERS}}
+    fields["grad"] = layout.variables(packed.grad)
+    leaves = jax.tree.leaves([fields.get(_RENAMED.get(name, name)) for name in State._fields])
+    expected, structure = jax.tree.flatten(blank)
+    if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in expected]:
+        raise ValueError(
+            "This optimiser state was made for another method, or for parameters of other shapes "
+            "or dtypes. Make it with opt.init(params), and use jax.vmap for a batch of states."
+        )
+    return jax.tree.unflatten(structure, leaves)
+
+
+def like_params(variables: list[Array], x: PyTree) -> PyTree:
+    """A pytree like x, with zeros for its integer arrays and None for what is no array."""
+    given = iter(variables)
+
+    def entry(node: Any) -> Array | None:
+        if layout.is_static(node):
+            return None
+        return next(given) if layout.is_variable(node) else jnp.zeros_like(node)
+
+    return jax.tree.map(entry, x, is_leaf=layout.is_static)

@@ -1,0 +1,130 @@
+"""One optax update: notice what has changed, then run the loop until it accepts a step."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.adapters.optax import pace
+from jaxtr.adapters.optax import state as optax_state
+from jaxtr.adapters.optax.pace import Pace
+from jaxtr.adapters.optax.state import OptaxState
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.vectors import select
+from jaxtr.api.machine import checksum
+from jaxtr.core import loop
+from jaxtr.core.objective import Objective, Point
+from jaxtr.core.protocols import Trial
+from jaxtr.core.result import final_status
+from jaxtr.core.state import State, current_point
+from jaxtr.core.status import Status
+from jaxtr.core.stopping import Stopping
+from jaxtr.driver import inputs
+from jaxtr.sensitivity import implicit
+
+_PAUSED = int(Status.CALLBACK)  # Ends the loop, and is free since no callback is attached.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Primed(Objective):
+    """An objective that need not be evaluated again at one point."""
+
+    known: Point
+
+    def evaluate(self, x: PyTree) -> Point:
+        anew = super().evaluate
+        found = lax.cond(_differ(x, self.known.x), lambda: anew(x)[1:], lambda: self.known[1:])
+        return Point(x, *found)
+
+
+def initial(x: PyTree, method: Any) -> OptaxState:
+    state = loop.blank_state(_task(_stand_in(x), x, method), x)
+    record = pace.start(layout.to_vector(x))
+    return optax_state.pack(state, state.steps, state.status, record)
+
+
+def update(
+    objective: Objective,
+    packed: OptaxState,
+    x: PyTree,
+    method: Any,
+    max_trials: Array,
+    fingerprint: Array,
+) -> tuple[PyTree, OptaxState]:
+    objective, packed, x, method = implicit.detach((objective, packed, x, method))
+    task = _task(objective, x, method)
+    state = optax_state.unpack(packed, jax.eval_shape(lambda: loop.blank_state(task, x)))
+    digest = checksum(objective.inputs) + fingerprint
+    new_batch = digest != state.checksum
+    stale = new_batch | _differ(x, state.x) | (state.nfev == 0)
+
+    # Evaluated ahead of the loop, so that a bad batch never touches the model.
+    here = Point(
+        x, *lax.cond(stale, lambda: objective.evaluate(x)[1:], lambda: current_point(state)[1:])
+    )
+    grad = layout.gradient_to_vector(here.g)
+    skipped = stale & ~(jnp.isfinite(here.f) & jnp.isfinite(vectors.norm(grad)))
+    refresh, new_batch = stale & ~skipped, new_batch & ~skipped
+
+    record = lax.cond(
+        new_batch, lambda: pace.after_new_batch(packed.pace, grad), lambda: packed.pace
+    )
+    # The radius to go on with, or 0 for the method's own first one: a finished run's is useless.
+    radius = jnp.where(refresh & (state.status == Status.RUNNING), state.radius, 0)
+    radius = jnp.where(new_batch, record.radius, radius)
+    before = select(refresh, loop.restart(state._replace(x=x))._replace(checksum=digest), state)
+
+    task = task._replace(objective=_Primed(**vars(objective), known=here))
+    state = before._replace(status=jnp.where(skipped, _PAUSED, before.status))
+    state, record = _until_accepted(task, state, max_trials, radius, record, new_batch)
+    paused = state.status == _PAUSED
+    status = jnp.where(paused, int(Status.RUNNING), final_status(state))
+    status = jnp.where(skipped, int(Status.NON_FINITE), status)
+
+    old = layout.variables(x)
+    moves = [jnp.where(skipped, 0, move) for move in vectors.minus(layout.variables(state.x), old)]
+    # Expect what `optax.apply_updates` will give, so that its rounding is not taken for an edit.
+    expected = layout.from_vector(layout.to_vector(jax.tree.map(jnp.add, old, moves)), x)
+    state = state._replace(
+        x=select(skipped, state.x, expected), status=jnp.where(paused, before.status, state.status)
+    )
+    packed = optax_state.pack(state, packed.count + 1, status, record)
+    return optax_state.like_params(moves, x), packed
+
+
+def _until_accepted(
+    task: loop.Task, state: State, max_trials: Array, radius: Array, record: Pace, new_batch: Array
+) -> tuple[State, Pace]:
+    def observe(record: Pace, old: State, new: State, trial: Trial) -> tuple[Pace, State]:
+        resumed = trial.first & (old.nfev == state.nfev) & (radius > 0)
+        moved = new.nit > old.nit
+        new = new._replace(
+            radius=jnp.where(resumed, radius, new.radius),
+            status=jnp.where(moved & (new.status == Status.RUNNING), _PAUSED, new.status),
+        )
+        return select(moved, pace.after_step(record, trial, new_batch), record), new
+
+    return loop.iterate(task, state, state.steps + max_trials, record, observe)
+
+
+def _task(objective: Objective, x: PyTree, method: Any) -> loop.Task:
+    # `init` sees no objective, so the choice that `auto` makes cannot depend on it.
+    return inputs.task(_stand_in(x), x, method, Stopping())._replace(objective=objective)
+
+
+def _stand_in(x: PyTree) -> Objective:
+    zero = jax.ShapeDtypeStruct((), layout.working_dtype(x))
+    return Objective(
+        [],
+        (),
+        lambda *_: (jnp.zeros((), zero.dtype), None),
+        lambda: (zero, None),
+        lambda: "forward",
+    )
+
+
+def _differ(a: PyTree, b: PyTree) -> Array:
+    return vectors.any_of(jax.tree.map(jnp.not_equal, a, b))

@@ -1,0 +1,1 @@
+"""jaxtr as a method of `scipy.optimize.minimize`."""

@@ -1,0 +1,231 @@
+"""jaxtr as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtr.adapters.scipy import host
+from jaxtr.algebra.layout import Static
+from jaxtr.core.method import TrustRegion, is_exact
+from jaxtr.core.protocols import Trial, part, static
+from jaxtr.core.result import Result
+from jaxtr.core.state import State
+from jaxtr.core.status import Status
+from jaxtr.driver import inputs, tracing
+from jaxtr.driver.bounds import operand
+from jaxtr.driver.programs import Compiler, Program
+from jaxtr.driver.running import options, solve
+
+_STOPPED_BY_CALLBACK = 99  # SciPy's code, whatever the method.
+
+
+def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
+    """A method for `scipy.optimize.minimize(fun, x0, method=jaxtr.as_scipy())`.
+
+    Without `jac`, JAX differentiates `fun` and compiles the whole solve. With `jac`, the functions
+    are called as SciPy would call them, and may use NumPy. Either way the work is in float64.
+
+    It honours `args`, `jac`, `hess`, `hessp`, `bounds`, `callback` and `tol`, which bounds max|g|,
+    and the options `gtol`, `maxiter` and `disp`. It refuses `constraints`.
+
+    Args:
+        method: A preset's name, or a method object.
+
+    Example:
+        >>> import jaxtr
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxtr.as_scipy()).x.round(6)
+        array([1., 1.])
+    """
+    inputs.method_operand(method)
+
+    def solver(
+        fun: Callable[..., Any],
+        x0: Any,
+        args: tuple[Any, ...] = (),
+        *,
+        jac: Callable[..., Any] | None = None,
+        hess: Any = None,
+        hessp: Callable[..., Any] | None = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        tol: float | None = None,
+        gtol: float | None = None,
+        maxiter: int | None = None,
+        disp: bool = False,
+        **unknown: Any,
+    ) -> Any:
+        from scipy import optimize  # Here, so that importing jaxtr does not pay for it.
+
+        _check(constraints, jac=jac, hess=hess, hessp=hessp, callback=callback)
+        if ignored := [name for name, entry in unknown.items() if entry is not None]:
+            message = f"Unknown solver options: {', '.join(ignored)}"
+            warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+        x0 = _start(x0)
+        user = host.Derivatives(fun, jac, hess, hessp, args)
+        functions: dict[str, Any] = {"evaluate": user.evaluate, "multiply": user.multiply}
+        if callback is not None:
+            functions["report"] = _reporter(callback, optimize.OptimizeResult)
+
+        with jax.enable_x64(True), host.connected(functions) as line:
+            box, gtol = operand(_box(bounds, x0.size), x0), tol if gtol is None else gtol
+            lines = (None if used is None else line for used in (jac, callback))
+            settings = _settings(method, gtol, maxiter, box, *lines)
+            if jac is None:
+                result = _solve_traced(_traced(fun, x0, args), x0, settings)
+            else:
+                has_hessian = hess is not None or hessp is not None
+                if box is not None and not has_hessian and _needs_hessian(method):
+                    raise ValueError(
+                        "With bounds this method needs hess or hessp, as differences of jac "
+                        "could step outside them. Pass one, or use method='lbfgs'."
+                    )
+                result = _solve_on_host(Static((line, has_hessian)), x0, settings)
+            result = jax.device_get(result)
+
+        answer = optimize.OptimizeResult(_fields(result), **({} if jac is None else user.counts))
+        if disp:
+            print(answer)
+        return answer
+
+    return solver
+
+
+@part
+class _Watcher:
+    """Stands in for `Observers`: SciPy limits accepted steps, and its callback needs float64."""
+
+    maxiter: Any
+    to_objective: host.Line | None = static(None)
+    to_callback: host.Line | None = static(None)
+
+    def start(self, state: State, last_step: Array) -> tuple[None, Callable[..., Any]]:
+        return None, self._observe
+
+    def _observe(self, _: None, before: State, after: State, trial: Trial) -> tuple[None, State]:
+        moved, status = after.nit > before.nit, after.status
+        if (source := self.to_objective) is not None:
+            failed = lax.cond(trial.finite, lambda: False, lambda: source.has_failed(after.nfev))
+            status = jnp.where(failed, int(Status.NON_FINITE), status)
+        if (line := self.to_callback) is not None:
+            both = jnp.append(after.value, after.x)
+            halt = lax.cond(moved, lambda: line.ask("report", 1, both)[0] != 0, lambda: False)
+            status = jnp.where(halt, int(Status.CALLBACK), status)
+        spent = (after.nit >= self.maxiter) & (status == Status.RUNNING)
+        return None, after._replace(status=jnp.where(spent, int(Status.STEP_LIMIT), status))
+
+
+def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, *lines: host.Line | None) -> Any:
+    try:
+        limit = inputs.DEFAULT_MAX_STEPS if maxiter is None else inputs.step_limit(maxiter)
+    except ValueError:
+        raise ValueError(f"maxiter must be a whole number >= 0, got {maxiter!r}.") from None
+    trials = 100 * (limit + 1) if limit else 0
+    settings = options(method, gtol, None, trials, 0, None, False, box)
+    return settings._replace(observers=_Watcher(limit, *lines))
+
+
+_solve_traced = Compiler(solve)
+
+
+@jax.jit
+def _solve_on_host(link: Static, x0: Array, settings: Any) -> Result:
+    return solve(host.host_objective(*link.content), x0, settings)
+
+
+def _traced(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> Program:
+    def scalar(x: Array, *args: Any) -> Any:
+        value = fun(x, *args)
+        if isinstance(value, tuple):
+            raise ValueError("fun returned a tuple. If that is (value, gradient), pass jac=True.")
+        return value.reshape(()) if getattr(value, "size", None) == 1 else value
+
+    try:
+        return Program(tracing.trace(scalar, x0, inputs.arguments(tuple(args)), False), x0)
+    except TypeError as error:
+        raise TypeError(
+            f"Without jac, JAX must differentiate fun, and could not. {error} "
+            "Or keep fun as it is and pass its gradient as jac."
+        ) from error
+
+
+def _check(constraints: Any, **functions: Any) -> None:
+    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+        raise ValueError(
+            "jaxtr handles bounds, but no other constraints. "
+            "Use method='SLSQP' or 'trust-constr', or add a penalty to the objective."
+        )
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function or be left out, got {function!r}.")
+
+
+def _needs_hessian(method: Any) -> bool:
+    if isinstance(method, str):
+        method = inputs.method_operand(method).content()
+    return isinstance(method, TrustRegion) and is_exact(method)
+
+
+def _start(x0: Any) -> np.ndarray:
+    if np.iscomplexobj(x0) or np.ndim(x0) > 1 or np.size(x0) == 0:
+        raise ValueError("x0 must be a real vector with at least one entry, as SciPy requires.")
+    return np.array(x0, float, ndmin=1)
+
+
+def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """SciPy's `Bounds`, or its pairs with None for no bound, as (lower, upper)."""
+    if bounds is None:
+        return None
+    try:
+        if hasattr(bounds, "lb"):
+            lower, upper = bounds.lb, bounds.ub
+        else:
+            lower = [-np.inf if low is None else np.asarray(low).item() for low, _ in bounds]
+            upper = [np.inf if high is None else np.asarray(high).item() for _, high in bounds]
+        lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in (lower, upper))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds or one (min, max) pair for each of the {n} "
+            "variables, with None for no bound."
+        ) from error
+    return None if np.all((lower == -np.inf) & (upper == np.inf)) else (lower, upper)
+
+
+def _reporter(callback: Callable[..., Any], result_type: type) -> Callable[[np.ndarray], bool]:
+    """Calls either of SciPy's forms of callback, and tells whether it asked to stop."""
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+
+    def report(both: np.ndarray) -> bool:
+        try:
+            if wants_result:
+                callback(intermediate_result=result_type(x=both[1:], fun=float(both[0])))
+            else:
+                callback(both[1:])
+        except StopIteration:
+            return True
+        return False
+
+    return report
+
+
+def _fields(result: Result) -> dict[str, Any]:
+    status = Status(int(result.status))
+    return {
+        "message": status.message.replace("max_steps", "maxiter"),
+        "success": status == Status.CONVERGED,
+        "status": _STOPPED_BY_CALLBACK if status == Status.CALLBACK else int(status),
+        "fun": float(result.fun),
+        "x": np.array(result.x),
+        "jac": np.array(result.grad),
+        **{name: int(getattr(result, name)) for name in ("nit", "nfev", "njev", "nhev")},
+    }

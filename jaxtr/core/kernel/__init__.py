@@ -1,1 +1,0 @@
-"""What `single_kernel` knows about XLA's CPU compiler."""

@@ -1,0 +1,104 @@
+"""Watching a run: `history`, `callback` and `progress`. Each adds nothing while it is off."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr.algebra import layout
+from jaxtr.core import loop
+from jaxtr.core.protocols import Trial, part, static
+from jaxtr.core.ranges import is_count
+from jaxtr.core.result import History, blank_history, record
+from jaxtr.core.state import State
+from jaxtr.core.status import Status
+from jaxtr.driver.step_bar import StepBar
+from jaxtr.xla import words
+
+_LEFT_OUT: dict[str, Any] = dict.fromkeys(
+    ("model", "radius_rule", "acceptance", "best", "progress", "check")
+)
+
+
+@part
+class Observers:
+    history: int = static(0)
+    callback: Callable[[State], Any] | None = static(None)
+    progress: bool = static(False)
+
+    @staticmethod
+    def checked(history: Any, callback: Any, progress: Any) -> "Observers":
+        if not is_count(history, 0):
+            raise ValueError(
+                f"history is the number of trials to record, such as 1000; got {history!r}."
+            )
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the state, got {callback!r}.")
+        return Observers(int(history), callback, bool(progress))
+
+    def start(self, state: State, last_step: Array) -> tuple[History | None, Callable[..., Any]]:
+        """The blank history, and the function that the loop calls after each pass."""
+        bar = StepBar() if self.progress else None
+
+        def observe(
+            history: History | None, before: State, after: State, trial: Trial
+        ) -> tuple[History | None, State]:
+            # Under vmap the loop's body runs on for lanes that have finished.
+            live = loop.goes_on(before, last_step)
+            if history is not None:
+                history = record(history, before, after, trial, live)
+            if self.callback is not None:
+                after = _consult(self.callback, after, live & (after.nit > before.nit))
+            if bar is not None:
+                shown = jax.tree.map(
+                    lambda new, old: jnp.where(live, new, old),
+                    *((state.steps, state.value, state.grad_norm) for state in (after, before)),
+                )
+                never = _on_host(bar.show, live & loop.goes_on(after, last_step), *shown)
+                # A pure callback whose result goes unused would be removed.
+                after = after._replace(steps=after.steps + never)
+            return history, after
+
+        return blank_history(state, self.history) if self.history else None, observe
+
+
+def _on_host(function: Callable[..., Any], flags: Array, *operands: Any) -> Array:
+    """Call a Python function once for all lanes, and get a flag for each; None means False.
+
+    `io_callback` cannot stand in a loop whose lanes end at different times.
+    """
+    leaves, structure = jax.tree.flatten(operands)
+    dtypes, x64 = [leaf.dtype for leaf in leaves], jax.enable_x64.value
+
+    def unpacked(leaf: Any, dtype: Any) -> np.ndarray:
+        return words.unpack(leaf, dtype) if words.is_wide(dtype) else np.asarray(leaf)
+
+    def call(flags: Any, *leaves: Any) -> np.ndarray:
+        operands = jax.tree.unflatten(structure, map(unpacked, leaves, dtypes))
+        with jax.enable_x64(x64):
+            answer = function(np.asarray(flags), *operands)
+        return np.broadcast_to(np.asarray(answer, bool), flags.shape)
+
+    packed = (words.pack(leaf) if words.is_wide(leaf.dtype) else leaf for leaf in leaves)
+    shape = jax.ShapeDtypeStruct((), bool)
+    return jax.pure_callback(call, shape, flags, *packed, vmap_method="broadcast_all")
+
+
+def _consult(callback: Callable[[State], Any], state: State, due: Array) -> State:
+    def each_lane(due: np.ndarray, states: State) -> np.ndarray:
+        halt = np.zeros(due.shape, bool)
+        for lane in map(tuple, np.argwhere(due)):
+            try:
+                answer = callback(layout.thaw(jax.tree.map(lambda a, i=lane: a[i], states)))
+            except StopIteration:
+                answer = True
+            # Only a boolean stops the run, so a callback may end in `file.write(...)`.
+            halt[lane] = np.asarray(answer).dtype == bool and bool(answer)
+        return halt
+
+    halt = _on_host(each_lane, due, state._replace(**_LEFT_OUT))
+    stopped = halt & (state.status == Status.RUNNING)
+    return state._replace(status=jnp.where(stopped, int(Status.CALLBACK), state.status))

@@ -1,0 +1,1 @@
+"""Derivatives and uncertainty of a solution, and the linear solves that they need."""

@@ -1,0 +1,83 @@
+"""Linear systems with the Hessian at a solution."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Vector, matmul, quotient
+from jaxtr.core.objective import Objective, dense_matrix
+from jaxtr.parts.models.units import balanced
+
+Operator = Callable[[Vector], Vector]
+
+_DENSE_UP_TO = 200
+_MAX_PRODUCTS = 20_000
+_PROBES = 24
+
+
+def solve_with_hessian(
+    objective: Objective, x: layout.PyTree, b: Vector, solved: Array, free: Vector | None = None
+) -> Vector:
+    """H⁻¹b on the free variables. It is NaN if x is not `solved` or the system has no solution."""
+    method = _by_eigenvectors if vectors.size(b) <= _DENSE_UP_TO else _by_conjugate_gradients
+
+    def solve(matvec: Operator, b: Vector) -> Vector:
+        b = vectors.masked(b, free)
+        size = vectors.norm(b)
+        u, error = method(matvec, vectors.scale(quotient(1, size), b))
+        sound = solved & (error <= jnp.finfo(size.dtype).eps ** 0.25)
+        # Zero stays zero, so that masking a failed lane keeps its NaN out of a batch's gradient.
+        u = vectors.scale(jnp.where(sound, size, jnp.nan), u)
+        return vectors.select(size == 0, b, u)
+
+    # JAX can transpose the solve only if every leaf of b depends on the tangent.
+    nothing = 0 * vectors.total(b)
+    b = jax.tree.map(lambda leaf: leaf + nothing, b)
+    product = objective.hessian_operator(x)
+
+    def reduced(v: Vector) -> Vector:
+        return vectors.masked(product(vectors.masked(v, free)), free)
+
+    return vectors.masked(lax.custom_linear_solve(reduced, b, solve, symmetric=True), free)
+
+
+def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
+    """The solution with no part along flat directions, and the share of b that lies along them."""
+    matrix = dense_matrix(matvec, b)
+    units = balanced(jnp.abs(jnp.diag(matrix)), -0.5)
+    values, basis = jnp.linalg.eigh(units[:, None] * matrix * units[None, :])
+    curved = jnp.abs(values) > 16 * jnp.finfo(values.dtype).eps * vectors.max_abs(values)
+    along = matmul(units * vectors.flatten(b), basis)
+    u = units * matmul(basis, jnp.where(curved, quotient(along, values), 0))
+    error = quotient(vectors.norm(jnp.where(curved, 0, along)), vectors.norm(along))
+    return vectors.unflatten(u, b), error
+
+
+def _by_conjugate_gradients(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
+    """The solution and its relative residual."""
+    tolerance = float(jnp.finfo(vectors.dtype(b)).eps) ** 0.8
+    units = _equilibrating_units(matvec, b)
+
+    def scaled(v: Vector) -> Vector:
+        return vectors.times(units, matvec(vectors.times(units, v)))
+
+    b = vectors.times(units, b)
+    size = vectors.norm(b)
+    b = vectors.scale(quotient(1, size), b)
+    u, _ = jax.scipy.sparse.linalg.cg(scaled, b, tol=tolerance, maxiter=_MAX_PRODUCTS)
+    return vectors.scale(size, vectors.times(units, u)), vectors.norm(vectors.minus(scaled(u), b))
+
+
+def _equilibrating_units(matvec: Operator, like: Vector) -> Vector:
+    """Weights u that give the rows of diag(u)·H·diag(u) about unit length, by random probes."""
+
+    def refine(seed: Array, units: Vector) -> Vector:
+        rows = vectors.times(units, matvec(vectors.times(units, vectors.noise(like, seed))))
+        # Bold at first, then in ever smaller steps that average out the noise.
+        power = -jnp.minimum(0.5, 2 / (seed + 1)).astype(vectors.dtype(like))
+        return jax.tree.map(lambda u, r: u * jnp.where(r == 0, 1, jnp.abs(r)) ** power, units, rows)
+
+    return lax.fori_loop(0, _PROBES, refine, jax.tree.map(jnp.ones_like, like))

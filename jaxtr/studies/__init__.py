@@ -1,0 +1,1 @@
+"""Many runs of one problem: `multistart`, its starts and its `Study`."""

@@ -1,0 +1,128 @@
+"""A batch cut into pieces for host threads, since XLA runs a small solve on a single core.
+
+One compiled program takes any piece up to a fixed capacity, so it serves any number of starts.
+"""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.core.result import Result
+from jaxtr.driver import compiled
+from jaxtr.studies.batch import schedules
+from jaxtr.studies.batch.pieces import ROWS_PER_LANE, Queue
+from jaxtr.studies.batch.problem import Problem, Shared, calls_host
+from jaxtr.studies.batch.rows import Rows, length
+from jaxtr.studies.start_bar import StartBar
+
+_MOST_ROWS = 1024
+_PIECE_BYTES = 2**20
+
+# A `with` block sets these for its own thread only.
+_SETTINGS = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+    jax.check_tracer_leaks,
+    jax.debug_nans,
+    jax.debug_infs,
+)
+
+
+def solve_in_pieces(
+    fun: Callable[..., Any], rows: Rows, shared: Shared, width: int, progress: bool
+) -> Result | None:
+    """Every run's result; None if `fun` closes over a tracer, which must stay in this thread."""
+    total, stored = length(rows), jax.tree.map(_to_host, rows)
+    width = min(width, total)
+    room = _capacity(sum(leaf[:1].nbytes for leaf in jax.tree.leaves(stored)), width)
+    shared = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, shared)
+
+    def solve(first: int, count: int) -> tuple[Result, Static]:
+        def cut(leaf: np.ndarray, like: Any) -> Any:
+            piece = np.zeros((room, *leaf.shape[1:]), leaf.dtype)
+            piece[:count] = leaf[first : first + count]
+            return _like(piece, like)
+
+        piece = jax.tree.map(cut, stored, rows)
+        return compiled.call(_solve_piece, fun, piece, np.int32(count), shared, Static(width))
+
+    # An empty piece compiles the program, here, where errors reach the user unchanged.
+    blank, has_callbacks = solve(0, 0)
+    if isinstance(blank.status, jax.core.Tracer):
+        return None
+    results = jax.tree.map(
+        lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), jax.tree.map(_to_host, blank)
+    )
+    bar = StartBar(total) if progress else None
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+
+    # The user's Python code need not be safe to call from two threads.
+    workers = 1 if has_callbacks.content else cores()
+    queue = Queue(total, workers, width, length(blank))
+
+    def work() -> None:
+        with contextlib.ExitStack() as stack:
+            stack.callback(queue.close)  # After an error or an interrupt, no more pieces begin.
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            for first, count in queue.pieces():
+                piece = jax.tree.leaves(solve(first, count)[0])
+                for leaf, new in zip(jax.tree.leaves(results), piece, strict=True):
+                    leaf[first : first + count] = _to_host(new)[:count]
+                if bar is not None:
+                    bar.advance(count)
+
+    with ThreadPoolExecutor(workers, thread_name_prefix="jaxtr") as pool:
+        others = [pool.submit(work) for _ in range(min(workers, total) - 1)]
+        work()
+        for other in others:
+            other.result()
+    place = blank.status.sharding if blank.status.committed else None
+    return jax.tree.map(_like, jax.device_put(results, place), blank)
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _capacity(row_bytes: int, width: int) -> int:
+    least = 1 if width == 1 else ROWS_PER_LANE * width
+    return max(least, min(_MOST_ROWS, _PIECE_BYTES // max(row_bytes, 1)))
+
+
+def _solve_piece(
+    fun: Callable[..., Any], rows: Rows, count: Array, shared: Shared, width: Static
+) -> tuple[Result, Static]:
+    schedule = schedules.plan(Problem(fun, shared), rows, width.content)
+    # A history or an auxiliary output can make a result far larger than its start.
+    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(schedule.result))
+    rows = jax.tree.map(lambda leaf: leaf[: _capacity(size, width.content)], rows)
+    return schedule.run(rows, count, None), Static(calls_host(schedule.jaxpr))
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _to_host(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def _like(data: Any, like: Any) -> PyTree:
+    """Undo what `_to_host` does to random keys."""
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like)) if _is_key(like) else data

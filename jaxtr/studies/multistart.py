@@ -1,0 +1,125 @@
+"""The driver for many starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from jaxtr.algebra import layout
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.vectors import Scalar
+from jaxtr.core.ranges import is_count
+from jaxtr.core.state import State
+from jaxtr.driver import compiled, inputs
+from jaxtr.driver.bounds import operand
+from jaxtr.driver.running import options, thawed
+from jaxtr.studies.batch import program, threads
+from jaxtr.studies.batch.problem import Shared
+from jaxtr.studies.batch.rows import Rows, length, outline, split
+from jaxtr.studies.study import Study
+
+# By default an accelerator gets this many lanes, or fewer if they would hold too many numbers.
+_MOST_LANES = 4096
+_NUMBERS_IN_FLIGHT = 2**20
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: PyTree,
+    args: Any = (),
+    *,
+    args_axes: Any = None,
+    method: inputs.Method = "auto",
+    has_aux: bool = False,
+    gtol: Scalar | None = None,
+    stop: Callable[[State], Any] | None = None,
+    max_steps: Any = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    history: int = 0,
+    callback: Callable[[State], Any] | None = None,
+    progress: bool = False,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Study:
+    """Minimise `fun(x, *args)` from each of many starts.
+
+    Each run is the one that `minimize` would make, and none waits for a slower one. It works under
+    `jit`, and the results can be differentiated as those of `minimize` can. On CPU it uses every
+    core, unless it is traced or has to call Python.
+
+    Args:
+        fun: A JAX function that returns a real scalar.
+        starts: An array or pytree like `minimize`'s x0, with a leading axis over the starts.
+        args: Further arguments, as for `minimize`.
+        args_axes: Which of `args` have a row for each run: 0 for those and None for the rest, like
+            `vmap`'s `in_axes`. Then `starts` may also have a single row, which all runs share.
+        method, has_aux, gtol, stop, max_steps, bounds, history, callback: As for `minimize`.
+        progress: Whether to show a bar that counts finished starts; needs tqdm.
+        batch_size: How many runs a core or device advances together. It bounds the solver's memory.
+            The default is 1 on CPU, and up to 4,096 elsewhere.
+        mesh: Devices to spread the starts over, along all of its axes.
+
+    Example:
+        >>> import jaxtr
+        >>> study = jaxtr.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, [-2.0, -0.5, 2.0])
+        >>> [(round(float(minimum.x), 2), minimum.count) for minimum in study.minima()]
+        [(-1.03, 2), (0.97, 1)]
+    """
+    rows, shared_args = split(starts, args, args_axes)
+    box = operand(bounds, outline(rows.x0))
+    settings = options(method, gtol, stop, max_steps, history, callback, False, box)
+    shared = Shared(shared_args, Static(bool(has_aux)), settings)
+    arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
+    concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
+    _check_mesh(mesh, rows)
+    on_cpu = _platform(mesh, concrete) == "cpu"
+    width = _width(batch_size, rows, on_cpu)
+
+    results, x0 = None, rows.x0
+    local = all(len(leaf.devices()) == 1 for leaf in concrete)
+    if on_cpu and mesh is None and local and len(concrete) == len(arrays) and not _in_context():
+        results = threads.solve_in_pieces(fun, rows, shared, width, bool(progress))
+    if results is None:
+        plan = Static((width, mesh, bool(progress)))
+        results, x0 = compiled.call(program.solve_all, fun, rows, shared, plan)
+    return Study(thawed(results), layout.thaw(x0))
+
+
+def _in_context() -> bool:
+    """Whether `jit`, `disable_jit` or `set_mesh` is in force; none would reach another thread."""
+    if jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty:
+        return True
+    return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
+
+
+def _check_mesh(mesh: Any, rows: Rows) -> None:
+    if mesh is not None and not (isinstance(mesh, Mesh) and mesh.axis_names):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, got {mesh!r}. "
+            "For all devices: jax.make_mesh((jax.device_count(),), ('starts',))."
+        )
+    arrays = [leaf for leaf in jax.tree.leaves(rows) if isinstance(leaf, jax.Array)]
+    if mesh is None and any(axis for leaf in arrays for axis in jax.typeof(leaf).sharding.spec[:1]):
+        raise ValueError("The starts or batched args are sharded over a mesh. Pass it as mesh=.")
+
+
+def _platform(mesh: Mesh | None, arrays: list[jax.Array]) -> str:
+    """Where JAX will run the program."""
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    for leaf in arrays:
+        if leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
+def _width(batch_size: Any, rows: Rows, on_cpu: bool) -> int:
+    if batch_size is None:
+        numbers_per_run = sum(leaf.size for leaf in jax.tree.leaves(rows)) // length(rows)
+        fitting = max(_NUMBERS_IN_FLIGHT // max(numbers_per_run, 1), 1)
+        return 1 if on_cpu else min(_MOST_LANES, fitting)
+    if not is_count(batch_size, 1):
+        raise ValueError(f"batch_size must be a whole number >= 1 or None, got {batch_size!r}.")
+    return int(batch_size)

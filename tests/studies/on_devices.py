@@ -1,0 +1,115 @@
+"""Checks that need several devices, which JAX sets up only as a process starts.
+
+`python -m tests.studies.on_devices` runs them on four CPU devices. With a port and a rank as
+arguments, it is one of two processes that have two devices each.
+"""
+
+import contextlib
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxtr
+from tests.studies.shared import assert_matches_solo, himmelblau, scattered
+
+AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
+COLLECTIVE = (
+    r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[-a-z]*\((.*)"
+)
+SETTINGS = {"method": "lbfgs", "gtol": 1e-6}
+
+
+def placed(array, mesh, spec):
+    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+
+def check_starts_are_spread(mesh, count, batch_size, context=False):
+    def solve(starts):
+        return jaxtr.multistart(himmelblau, starts, mesh=mesh, batch_size=batch_size, **SETTINGS)
+
+    starts = scattered(count)
+    starts[2] = np.nan
+    with jax.set_mesh(mesh) if context else contextlib.nullcontext():
+        if count % mesh.size:
+            study = solve(starts)
+        else:
+            # On a cluster, each process draws the same starts for itself.
+            spec = P(mesh.axis_names)
+            given = jnp.asarray(starts) if mesh.is_multi_process else placed(starts, mesh, spec)
+            program = jax.jit(solve).lower(given).compile()
+            study, collectives = program(given), re.findall(COLLECTIVE, program.as_text())
+            assert not any("while" in rest for _, _, rest in collectives)
+            if not mesh.is_multi_process:
+                assert not collectives
+                assert study.results.x.addressable_shards[0].data.shape == (count // mesh.size, 2)
+    assert_matches_solo(study.results, himmelblau, starts, **SETTINGS)
+    # One process must be able to read the study while the others do something else.
+    if jax.process_index() == 0:
+        assert sum(minimum.count for minimum in study.minima()) == count - 1
+        assert study.best.success and f"{count - 1} converged" in repr(study)
+
+
+def coupled(x, centre):
+    w = x["w"] - centre
+    return jnp.sum((1 + centre) * w**2 + w**4) + jnp.mean(w) ** 2 + (x["b"] - jnp.mean(x["w"])) ** 2
+
+
+def check_parameters_stay_sharded(mesh, method):
+    truth = np.random.default_rng(0).uniform(0, 9, (64, 128))
+    spec = P(*mesh.axis_names)
+    x0, centre = {"w": placed(0 * truth, mesh, spec), "b": 0.0}, placed(truth, mesh, spec)
+    solve = jax.jit(lambda x0, centre: jaxtr.minimize(coupled, x0, centre, method=method))
+    program = solve.lower(x0, centre).compile()
+    result, text = program(x0, centre), program.as_text()
+
+    assert result.success and abs(result.x["b"] - truth.mean()) < 1e-7
+    for array in (result.x["w"], result.grad["w"]):
+        assert array.sharding.is_equivalent_to(centre.sharding, 2)
+    for shard in result.x["w"].addressable_shards:
+        np.testing.assert_allclose(shard.data, truth[shard.index], atol=1e-7)
+    collectives = re.findall(COLLECTIVE, text)
+    assert {kind for _, kind, _ in collectives} == {"all-reduce"}
+    for shapes, _, _ in collectives:
+        assert all(
+            int(size) <= 10
+            for size in re.findall(r"[\[,](\d+)(?=[\],])", re.sub(r"{.*?}", "", shapes))
+        )
+    # No device holds the whole of x, of a pair or of any other vector.
+    assert not re.search(r"[\[,](64,128|8192)\]", text)
+
+
+def main(port=None, rank=None):
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # It compiles sooner.
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_num_cpu_devices", 4 if port is None else 2)
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(rank),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+    line = jax.make_mesh((4,), ("a",), (AUTO,))
+    square = jax.make_mesh((2, 2), ("a", "b"), (EXPLICIT, EXPLICIT))
+    if port is None:
+        check_starts_are_spread(square, 12, None, context=True)
+        check_starts_are_spread(line, 9, 2)
+        check_parameters_stay_sharded(square, "auto")
+        check_parameters_stay_sharded(line, "newton-cg")
+    else:
+        check_starts_are_spread(square, 12, None)
+        check_parameters_stay_sharded(line, "lbfgs")
+    print("All checks passed.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
