@@ -8,7 +8,7 @@ from jax import Array
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.objective import Objective
-from jaxtr.core.protocols import part, static
+from jaxtr.core.part import part, static
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver import compiled, inputs, residuals

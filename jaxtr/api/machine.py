@@ -5,18 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtr.algebra import layout, vectors
+from jaxtr.algebra import vectors
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core import loop
 from jaxtr.core.result import final_status
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.stopping import Stopping
 from jaxtr.driver import compiled, inputs, tracing
+from jaxtr.driver.checksum import checksum
 from jaxtr.sensitivity import implicit
+from jaxtr.stopping.check import Stopping
 
 
 def init(
@@ -131,22 +132,3 @@ def _check_fit(state: State, expected: State) -> None:
             "This state was made for another method, has_aux or batch shape. Pass the same method "
             "and has_aux as to jaxtr.init, and use jax.vmap for a batch of states."
         )
-
-
-def checksum(tree: PyTree) -> Array:
-    """A hash of every bit of the arrays in a pytree."""
-    digest = jnp.zeros((), jnp.uint32)
-    for leaf in jax.tree.leaves(tree):
-        leaf = jnp.asarray(leaf)
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if layout.is_variable(leaf):
-            (leaf,) = layout.to_vector(leaf)
-        words = (
-            leaf.astype(jnp.uint32)
-            if leaf.dtype.itemsize < 4
-            else lax.bitcast_convert_type(leaf, jnp.uint32)
-        )
-        mixed = vectors.scramble(words + vectors.scramble(vectors.positions(words) + digest))
-        digest = jnp.sum(mixed, dtype=jnp.uint32) + 1
-    return digest

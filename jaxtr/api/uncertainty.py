@@ -3,21 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.algebra.vectors import Scalar, matmul, quotient
+from jaxtr.algebra.vectors import Scalar, matmul
 from jaxtr.core.objective import dense_matrix
-from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.result import Result
 from jaxtr.driver import compiled, inputs, residuals, tracing
 from jaxtr.driver.bounds import as_box, operand
 from jaxtr.parts.subproblems.qr import column_norms
-
-_MAX_ENTRIES = 2**28
+from jaxtr.sensitivity.covariance import check_size, covariance_root
 
 
 def covariance(
@@ -106,55 +103,16 @@ def _standard_errors(residual: Any, x: PyTree, *operands: Any) -> PyTree:
 def _covariance_root(
     residual: Any, x: PyTree, args: PyTree, loss: Any, bounds: Any, flags: Static
 ) -> tuple[Array, Array]:
-    """L such that the covariance is LLᵀ, and which parameters are undetermined."""
     has_aux, absolute_sigma = flags.content
     x = inputs.traced_parameters(x)
     objective = residuals.trace(residual, x, args, has_aux, loss)
-    n, m = vectors.size(layout.to_vector(x)), objective.count
-    _check_size(max(m, n), n)
-    r, columns = objective.jacobian(x)
-    inside = _inside(bounds, x)
-    columns = jnp.where(inside[:, None], columns, 0)
-
-    # Columns of norm 1 make the rank independent of the units. The result does not depend on them.
-    units = jax.lax.stop_gradient(quotient(1, column_norms(columns), 1))
-    scaled = jnp.pad(units[:, None] * columns, ((0, 0), (0, max(n - m, 0))))
-    basis, singular, _ = jnp.linalg.svd(scaled, full_matrices=False)
-    eps = max(objective.eps, float(jnp.finfo(singular.dtype).eps))
-    null = singular <= 8 * eps * singular[0]
-    rank = n - jnp.sum(null, dtype=singular.dtype)
-    unknown = inside & (jnp.sum(jnp.where(null[None, :], basis**2, 0), axis=1) > eps)
-
-    root = (inside * units)[:, None] * basis * quotient(1, jnp.where(null, 0, singular))[None, :]
-    if absolute_sigma:
-        return root, unknown
-    return _deviation(objective, r, rank) * root, unknown | (rank >= m)
-
-
-def _inside(bounds: Any, x: PyTree) -> Array:
-    """For each variable, whether it is clear of its bounds."""
-    vector, box = layout.to_vector(x), as_box(bounds, x)
-    if box is None:
-        return jnp.ones(vectors.size(vector), bool)
-    return vectors.flatten(jax.tree.map(lambda x, low, high: (low < x) & (x < high), vector, *box))
-
-
-def _deviation(objective: ResidualObjective, r: Array, rank: Array) -> Array:
-    """Huber's estimate of s. For the linear loss, pull = r and stiffness = 1."""
-    pull, stiffness = jax.jvp(
-        jax.grad(lambda r: jnp.sum(objective.loss.cost(r, objective.scale))),
-        (r,),
-        (jnp.ones_like(r),),
-    )
-    mean = jnp.mean(stiffness)
-    correction = 1 + rank / r.size * jnp.var(stiffness) / mean**2
-    return correction * vectors.norm(pull) / (jnp.sqrt(r.size - rank) * jnp.abs(mean))
+    return covariance_root(objective, x, as_box(bounds, x), absolute_sigma)
 
 
 def _hessian(fun: Any, x: PyTree, args: PyTree, has_aux: Static) -> Array:
     x = inputs.traced_parameters(x)
     objective, vector = tracing.trace(fun, x, args, has_aux.content), layout.to_vector(x)
-    _check_size(vectors.size(vector), vectors.size(vector))
+    check_size(vectors.size(vector), vectors.size(vector))
     if objective.second_order() is None:
         raise TypeError(
             "JAX cannot differentiate the objective's gradient (does it use a callback?), so "
@@ -162,12 +120,3 @@ def _hessian(fun: Any, x: PyTree, args: PyTree, has_aux: Static) -> Array:
         )
     matrix = dense_matrix(objective.hessian_operator(x), vector)
     return matrix / 2 + matrix.T / 2
-
-
-def _check_size(rows: int, columns: int) -> None:
-    if rows * columns > _MAX_ENTRIES:
-        raise ValueError(
-            f"This needs a dense matrix of {rows:,} × {columns:,}, which passes the limit of "
-            f"{_MAX_ENTRIES:,} entries. Pass only the parameters of interest as x, and the others "
-            "in args; they then count as known."
-        )

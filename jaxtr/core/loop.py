@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import select
-from jaxtr.core import ending, progress, stopping
+from jaxtr.core import progress
 from jaxtr.core import trial as trials
 from jaxtr.core.box import Box, solve_within
 from jaxtr.core.method import TrustRegion, advance_reference, start_parts
@@ -23,7 +23,9 @@ from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, Verdict
 from jaxtr.core.state import State, as_iterate, current_point
 from jaxtr.core.status import Status
-from jaxtr.core.stopping import ESCAPE, PROBE, SHAKE, START, STEP, Stopping
+from jaxtr.stopping import check as stopping
+from jaxtr.stopping import ending
+from jaxtr.stopping.check import ESCAPE, PROBE, SHAKE, START, STEP, Stopping
 from jaxtr.xla import lanes, single_kernel
 
 Notes = TypeVar("Notes")

@@ -5,16 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxtr.core.protocols import (
-    Acceptance,
-    Iterate,
-    Model,
-    RadiusRule,
-    Reference,
-    Subproblem,
-    part,
-    static,
-)
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Acceptance, Iterate, Model, RadiusRule, Reference, Subproblem
 from jaxtr.core.ratio_test import RatioTest
 
 _VERBS = {

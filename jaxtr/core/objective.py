@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.protocols import static
+from jaxtr.core.part import static
 
 # Bounds the memory of a dense Hessian's intermediates at this many times a gradient's.
 _COLUMNS_AT_ONCE = 128

@@ -1,35 +1,13 @@
 """What the loop and the parts hand each other, and what each kind of part must provide."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, Protocol
 
-import jax
 from jax import Array
 
 from jaxtr.algebra.vectors import Vector
-
-if TYPE_CHECKING:
-    from jaxtr.core.objective import Objective
-
-T = TypeVar("T")
-
-
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """A field of a part that fixes a shape or a code path, so that changing it recompiles."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True)
-def part(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass whose fields are pytree leaves unless declared `static`."""
-    # JAX 0.10 takes two dataclasses with like fields for one pytree structure, so `jit` could run
-    # one part's code for another. A static field that holds the class tells them apart.
-    cls.__annotations__ = {**inspect.get_annotations(cls), "_kind": type}
-    kind = dataclasses.field(default=cls, kw_only=True, repr=False, metadata={"static": True})
-    cls._kind = kind  # type: ignore[attr-defined]
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+from jaxtr.core.objective import Objective
 
 
 class Iterate(NamedTuple):
@@ -40,7 +18,7 @@ class Iterate(NamedTuple):
     grad: Vector
     grad_norm: Array
     params: Any = None  # x as the user's pytree.
-    objective: "Objective | None" = None
+    objective: Objective | None = None
     # With bounds: 0 for each variable that is held at one, else 1. `grad` is then zero there.
     free: Vector | None = None
 

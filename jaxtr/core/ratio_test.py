@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra.vectors import Scalar
-from jaxtr.core.protocols import Iterate, Step, Trial, Verdict, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
 from jaxtr.core.ranges import check_range
 
 

@@ -13,7 +13,7 @@ from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.losses import Loss
 from jaxtr.core.objective import Objective, dense_matrix
-from jaxtr.core.protocols import static
+from jaxtr.core.part import static
 
 
 @jax.tree_util.register_dataclass

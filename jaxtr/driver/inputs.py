@@ -15,8 +15,8 @@ from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.loop import Task
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
-from jaxtr.core.stopping import Stopping
 from jaxtr.methods._ours import Auto
+from jaxtr.stopping.check import Stopping
 
 Method: TypeAlias = str | TrustRegion | Auto
 

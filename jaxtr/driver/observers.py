@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxtr.algebra import layout
 from jaxtr.core import loop
-from jaxtr.core.protocols import Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Trial
 from jaxtr.core.ranges import is_count
 from jaxtr.core.result import History, blank_history, record
 from jaxtr.core.state import State

@@ -12,11 +12,11 @@ from jaxtr.core import loop
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.result import History, Result, final_point, final_status
 from jaxtr.core.state import State
-from jaxtr.core.stopping import Stopping
 from jaxtr.driver import inputs
 from jaxtr.driver.bounds import as_box, start_inside
 from jaxtr.driver.observers import Observers
 from jaxtr.sensitivity import implicit
+from jaxtr.stopping.check import Stopping
 
 
 class Settings(NamedTuple):

@@ -1,5 +1,6 @@
 """The parts that `jaxtr.TrustRegion` combines, and the Protocols for writing your own."""
 
+from jaxtr.core.part import part, static
 from jaxtr.core.protocols import (
     Acceptance,
     Iterate,
@@ -12,8 +13,6 @@ from jaxtr.core.protocols import (
     Subproblem,
     Trial,
     Verdict,
-    part,
-    static,
 )
 from jaxtr.core.ratio_test import RatioTest
 from jaxtr.parts.backtracking import Backtracking

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector
-from jaxtr.core.protocols import Iterate, Step, Trial, Verdict, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
 from jaxtr.core.ranges import check_range
 from jaxtr.core.trial import padding
 

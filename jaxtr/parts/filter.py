@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector
-from jaxtr.core.protocols import Iterate, Step, Trial, Verdict, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
 from jaxtr.core.ranges import check_count, check_order, check_range
 from jaxtr.core.trial import padding
 from jaxtr.parts import backtracking

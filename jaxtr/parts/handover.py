@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial
 from jaxtr.parts.models.hessian_products import next_forcing, true_quadratic
 from jaxtr.parts.models.scaled_lbfgs import InversePairs, ScaledLBFGS
 from jaxtr.parts.models.units import balanced

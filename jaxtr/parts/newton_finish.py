@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector
-from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial
 from jaxtr.parts.models.gauss_newton import GaussNewton, GaussNewtonProducts
 from jaxtr.parts.models.hessian_products import true_quadratic
 

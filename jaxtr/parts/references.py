@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxtr.algebra.vectors import Scalar, quotient
 from jaxtr.core.method import advance_reference
-from jaxtr.core.protocols import Reference, Schedule, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Reference, Schedule
 from jaxtr.core.ranges import check_count, check_range
 from jaxtr.core.trial import padding
 from jaxtr.parts.schedules import as_schedule, validate_eta

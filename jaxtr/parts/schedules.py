@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra.vectors import Scalar
-from jaxtr.core.protocols import Schedule, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Schedule
 from jaxtr.core.ranges import check_range
 
 

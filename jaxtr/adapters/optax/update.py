@@ -14,16 +14,16 @@ from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import select
-from jaxtr.api.machine import checksum
 from jaxtr.core import loop
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.result import final_status
 from jaxtr.core.state import State, current_point
 from jaxtr.core.status import Status
-from jaxtr.core.stopping import Stopping
 from jaxtr.driver import inputs
+from jaxtr.driver.checksum import checksum
 from jaxtr.sensitivity import implicit
+from jaxtr.stopping.check import Stopping
 
 _PAUSED = int(Status.CALLBACK)  # Ends the loop, and is free since no callback is attached.
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxtr.adapters.scipy import host
 from jaxtr.algebra.layout import Static
 from jaxtr.core.method import TrustRegion, is_exact
-from jaxtr.core.protocols import Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Trial
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective, Point
-from jaxtr.core.protocols import static
+from jaxtr.core.part import static
 from jaxtr.xla import words
 
 

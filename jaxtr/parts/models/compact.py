@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector, matmul, quotient
-from jaxtr.core.protocols import Iterate, Quadratic, Subspace, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Subspace, Trial
 from jaxtr.core.ranges import check_count, check_range
 from jaxtr.parts.models import ring
 

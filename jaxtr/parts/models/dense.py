@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
 from jaxtr.core.objective import dense_matrix
-from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial
 from jaxtr.core.ranges import check_count
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.cholesky import diagonal

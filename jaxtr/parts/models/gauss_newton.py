@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector, matmul
-from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial
 from jaxtr.core.ranges import check_count, check_range
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.parts.models.hessian_products import HessianProducts, ProductState

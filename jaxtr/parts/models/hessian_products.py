@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial
 from jaxtr.parts.models import diagonal
 from jaxtr.parts.models.units import balanced
 

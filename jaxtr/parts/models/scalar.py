@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Trial
 from jaxtr.parts.models.compact import modified_pair
 
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
-from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Trial
 from jaxtr.core.ranges import check_count
 from jaxtr.parts.models import diagonal, ring
 

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
-from jaxtr.core.protocols import Iterate, Quadratic, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Quadratic, Trial
 from jaxtr.core.ranges import check_count
 from jaxtr.parts.models import diagonal
 from jaxtr.parts.models.dense import dense_quadratic, square_for

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector
-from jaxtr.core.protocols import Quadratic, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Quadratic, Trial
 from jaxtr.core.ranges import check_order, check_range
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra.vectors import Scalar, select
-from jaxtr.core.protocols import Quadratic, Schedule, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Quadratic, Schedule, Trial
 from jaxtr.core.ranges import check_count, check_order, check_range
 from jaxtr.parts.references import Convex, WindowState
 from jaxtr.parts.schedules import validate_eta

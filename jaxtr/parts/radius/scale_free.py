@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar
-from jaxtr.core.protocols import Quadratic, Trial, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Quadratic, Trial
 from jaxtr.core.ranges import check_range
 from jaxtr.parts.radius.ratio_bands import tried_length
 

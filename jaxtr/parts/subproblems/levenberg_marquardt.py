@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, matmul, quotient
-from jaxtr.core.protocols import Quadratic, Step, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.core.ranges import check_range
 from jaxtr.parts.subproblems import qr
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import vectors
-from jaxtr.core.protocols import Quadratic, Step, part
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Quadratic, Step
 
 
 @part

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector, quotient
-from jaxtr.core.protocols import Quadratic, Step, Subspace, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Quadratic, Step, Subspace
 from jaxtr.core.ranges import check_count, check_range
 
 

@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core import progress, signs
+from jaxtr.core import progress
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.protocols import Iterate, Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.stopping import ESCAPE, PROBE, SHAKE, START, STEP, Stopping
+from jaxtr.stopping import signs
+from jaxtr.stopping.check import ESCAPE, PROBE, SHAKE, START, STEP, Stopping
 
 # Negative curvature that no step of any length can use is rounding error.
 _ESCAPE_ATTEMPTS = 12

@@ -17,12 +17,14 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Scalar, Vector
-from jaxtr.core import probe, progress, signs
+from jaxtr.core import progress
 from jaxtr.core.box import Box
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
-from jaxtr.core.protocols import Iterate, Step, Trial, part, static
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Step, Trial
 from jaxtr.core.state import State
+from jaxtr.stopping import probe, signs
 
 START, STEP, PROBE, ESCAPE, SHAKE = range(5)
 

@@ -1,0 +1,1 @@
+"""The stop tests: what shows a minimiser, and why a run failed."""
