@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr.xla import reductions
+
 Vector: TypeAlias = Any
 Scalar: TypeAlias = float | Array
 T = TypeVar("T")
@@ -37,12 +39,22 @@ def total(v: Vector) -> Array:
     return add_up(jnp.sum(leaf) for leaf in jax.tree.leaves(v))
 
 
+def totals(*vs: Vector) -> list[Array]:
+    """The `total` of each vector. Where they are short, all are found in one pass."""
+    by_leaf = map(reductions.sums, zip(*map(jax.tree.leaves, vs), strict=True))
+    return [add_up(terms) for terms in zip(*by_leaf, strict=True)]
+
+
 def times(a: Vector, b: Vector) -> Vector:
     return jax.tree.map(lax.mul, a, b)
 
 
 def over(a: Vector, b: Vector) -> Vector:
     return jax.tree.map(lax.div, a, b)
+
+
+def plus(a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(lax.add, a, b)
 
 
 def minus(a: Vector, b: Vector) -> Vector:
@@ -66,29 +78,49 @@ def zeros_like(v: Vector) -> Vector:
     return jax.tree.map(jnp.zeros_like, v)
 
 
+def zeros_shaped(shapes: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
 def any_of(flags: Vector) -> Array:
-    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(flags)))
+    return functools.reduce(operator.or_, map(reductions.largest, jax.tree.leaves(flags)))
 
 
 def max_abs(v: Vector) -> Array:
     """The largest magnitude. It may miss a NaN, which some XLA versions drop from `max`."""
-    peaks = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(v))
+    peaks = (reductions.largest(jnp.abs(leaf)) for leaf in jax.tree.leaves(v))
     return functools.reduce(lax.max, peaks)
 
 
 def norm(v: Vector) -> Array:
     """The Euclidean norm, without overflow or underflow; not finite if an entry is not."""
-    limits = jnp.finfo(dtype(v))
+    return norm_and_dots(v)[0]
 
-    def careful() -> Array:
-        unit = jnp.clip(max_abs(v), limits.tiny, 0.5 / limits.tiny)
-        shrunk = scale(1 / unit, v)
-        return unit * jnp.sqrt(dot(shrunk, shrunk))
 
-    if size(v) <= 64:
-        return careful()
-    square = dot(v, v)
-    return lax.cond(is_in_range(square), lambda: jnp.sqrt(square), careful)
+def norm_and_dots(v: Vector, *pairs: tuple[Vector, Vector]) -> list[Array]:
+    """`norm(v)`, and the `dot` of each pair.
+
+    If the squares of v leave the range of its dtype, those of v times or over a fixed power of two
+    do not, as in Blue (1978). For short vectors it costs least to add up all three.
+    """
+    small = 2.0 ** round(0.7 * jnp.finfo(dtype(v)).minexp)
+    products = [times(a, b) for a, b in ((v, v), *pairs)]
+
+    def squares(factor: Scalar) -> Vector:
+        # Without `abs`, the compiler could multiply the two factors first.
+        return jax.tree.map(lambda leaf: jnp.square(jnp.abs(factor * leaf)), v)
+
+    if size(v) < reductions.LIBRARY_REDUCES_FROM:
+        square, *dots, shrunk, grown = totals(*products, squares(small), squares(1 / small))
+        rescaled = jnp.where(square > 1, jnp.sqrt(shrunk) / small, jnp.sqrt(grown) * small)
+        return [jnp.where(is_in_range(square), jnp.sqrt(square), rescaled), *dots]
+
+    def rescale() -> Array:
+        factor = jnp.where(square > 1, small, 1 / small).astype(square.dtype)
+        return jnp.sqrt(total(squares(factor))) / factor
+
+    square, *dots = totals(*products)
+    return [lax.cond(is_in_range(square), lambda: jnp.sqrt(square), rescale), *dots]
 
 
 def is_in_range(square: Array) -> Array:

@@ -1,5 +1,6 @@
 """The driver for nonlinear least squares."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,8 @@ from jaxtr.core.objective import Objective
 from jaxtr.core.part import part, static
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs, residuals
+from jaxtr.driver import compiled, inputs, residuals, running
 from jaxtr.driver.bounds import operand
-from jaxtr.driver.running import options, solve, thawed
 
 
 def least_squares(
@@ -54,24 +54,16 @@ def least_squares(
         >>> [round(entry, 3) for entry in fit.x.tolist()]
         [8.0, 0.5]
     """
-    x0 = inputs.parameters(x0)
-    result = compiled.call(
-        _least_squares,
-        residual,
-        x0,
-        inputs.arguments(args),
-        Static(bool(has_aux)),
-        residuals.loss_operand(loss, f_scale),
-        options(method, gtol, stop, max_steps, history, callback, progress, operand(bounds, x0)),
-    )
-    return thawed(result)
+    x0, checked_loss = inputs.parameters(x0), residuals.loss_operand(loss, f_scale)
+    problem = (residual, x0, inputs.arguments(args), Static(bool(has_aux)), checked_loss)
+    watch = (history, callback, progress)
+    settings = running.options(method, gtol, stop, max_steps, operand(bounds, x0), *watch)
+    return running.solve(functools.partial(compiled.call, _work, *problem), settings)
 
 
-def _least_squares(
-    residual: Any, x0: PyTree, args: PyTree, has_aux: Static, loss: Any, settings: Any
-) -> Result:
+def _work(residual: Any, x0: PyTree, args: PyTree, has_aux: Static, loss: Any, *rest: Any) -> Any:
     x0 = inputs.traced_parameters(x0)
-    return solve(residuals.trace(residual, x0, args, has_aux.content, loss), x0, settings)
+    return running.work(residuals.trace(residual, x0, args, has_aux.content, loss), x0, *rest)
 
 
 @part

@@ -1,5 +1,6 @@
 """The one-call driver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,8 @@ from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs, tracing
+from jaxtr.driver import compiled, inputs, running, tracing
 from jaxtr.driver.bounds import operand
-from jaxtr.driver.running import Settings, options, solve, thawed
 
 
 def minimize(
@@ -57,17 +57,12 @@ def minimize(
         (True, [3.0, 3.0])
     """
     x0 = inputs.parameters(x0)
-    result = compiled.call(
-        _minimize,
-        fun,
-        x0,
-        inputs.arguments(args),
-        Static(bool(has_aux)),
-        options(method, gtol, stop, max_steps, history, callback, progress, operand(bounds, x0)),
-    )
-    return thawed(result)
+    problem = (fun, x0, inputs.arguments(args), Static(bool(has_aux)))
+    watch = (history, callback, progress)
+    settings = running.options(method, gtol, stop, max_steps, operand(bounds, x0), *watch)
+    return running.solve(functools.partial(compiled.call, _work, *problem), settings)
 
 
-def _minimize(fun: Any, x0: PyTree, args: PyTree, has_aux: Static, settings: Settings) -> Result:
+def _work(fun: Any, x0: PyTree, args: PyTree, has_aux: Static, *rest: Any) -> Any:
     x0 = inputs.traced_parameters(x0)
-    return solve(tracing.trace(fun, x0, args, has_aux.content), x0, settings)
+    return running.work(tracing.trace(fun, x0, args, has_aux.content), x0, *rest)

@@ -15,7 +15,7 @@ from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.protocols import Iterate, Quadratic, Step
 
-_RESOLVES = 4
+_RESOLVES = 4  # Most steps settle within so many; the rest are projected or cut short.
 
 
 class Box(NamedTuple):
@@ -24,6 +24,13 @@ class Box(NamedTuple):
 
     def clip(self, x: Vector) -> Vector:
         return jax.tree.map(jnp.clip, x, *self)
+
+    def project(self, x: Vector, fallback: Vector) -> Vector:
+        """`clip`, with the fallback's entries in place of NaN, which would pass through it."""
+        return self.clip(jax.tree.map(lambda x, other: jnp.where(x == x, x, other), x, fallback))
+
+    def excludes(self, x: Vector) -> Array:
+        return vectors.any_of(jax.tree.map(jnp.not_equal, self.clip(x), x))
 
     def blocks(self, x: Vector, direction: Vector) -> Vector:
         """For each variable, whether it lies on a bound that it may not pass in this direction."""
@@ -76,8 +83,7 @@ def solve_within(
         lambda carry: carry[2], attempt, (nothing, at.free, count == 0, count)
     )
     # The subproblem's own prediction stands where it can: it may know more than the operator does.
-    moved = jax.tree.map(lax.add, at.x, step.vector)
-    leaves = vectors.any_of(jax.tree.map(jnp.not_equal, box.clip(moved), moved))
+    leaves = box.excludes(vectors.plus(at.x, step.vector))
     inside = _projected_or_cut(box, at, quadratic.operator(), step)._replace(products=step.products)
     return vectors.select(leaves & jnp.logical_not(escape), inside, step)
 
@@ -105,7 +111,7 @@ def _projected_or_cut(
 
     def candidate(fraction: Array | float) -> Step:
         vector = vectors.scale(fraction, step.vector)
-        s = vectors.minus(box.clip(jax.tree.map(lax.add, at.x, vector)), at.x)
+        s = vectors.minus(box.clip(vectors.plus(at.x, vector)), at.x)
         slope = vectors.dot(at.grad, s)
         return Step(vector, fraction * step.length, slope, -slope - vectors.dot(s, matvec(s)) / 2)
 

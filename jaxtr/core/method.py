@@ -71,12 +71,7 @@ def advance_reference(reference: Any, state: Any, value: Array, grad_norm: Array
     return reference.update(state, value)
 
 
-def start_parts(method: TrustRegion, model: Any, at: Iterate) -> dict[str, Any]:
-    """The fields of `State` that depend on the first evaluation."""
+def start_parts(method: TrustRegion, model: Any, at: Iterate) -> tuple[Any, ...]:
+    """The first radius, and the first states of the radius rule, reference and acceptance rule."""
     radius, rule = method.radius.init(method.model.quadratic(model, at))
-    return {
-        "radius": radius,
-        "radius_rule": rule,
-        "reference": method.reference.init(at.value),
-        "acceptance": method.acceptance.init(at),
-    }
+    return radius, rule, method.reference.init(at.value), method.acceptance.init(at)

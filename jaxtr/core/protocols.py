@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective
+from jaxtr.core.state import State
 
 
 class Iterate(NamedTuple):
@@ -195,3 +196,45 @@ class Acceptance(Protocol):
 
     def judge(self, state: Any, trial: Trial) -> tuple[Verdict, Any]:
         """The verdict and the next state. The trial's last two fields are not yet set."""
+
+
+class Proposal(NamedTuple):
+    """The point that the next pass evaluates."""
+
+    x: Vector
+    step: Step  # Zero unless the point is the method's.
+    reference: Array  # The value to beat.
+    own: Array  # The point is the stop test's. It is neither judged nor counted as a trial.
+    imposed: Array  # The stop test makes it the iterate.
+
+
+class StopTest(Protocol):
+    """Ends the run, and may first ask for points of its own. Its state is `State.check`."""
+
+    def init(self, at: Iterate) -> Any:
+        """A state with the right shapes."""
+
+    def restart(self, state: State) -> Any:
+        """The state for a run from `state.x`."""
+
+    def propose(self, state: State, at: Iterate, by_method: Callable[..., Proposal]) -> Proposal:
+        """The next point. `by_method(wanted, escape)` is the method's, and is cheap if unwanted."""
+
+    def update(self, before: State, state: State, trial: Trial, here: Iterate) -> State:
+        """The state after a pass, with its `status` and `check`."""
+
+    def is_stepping(self, state: State) -> Array:
+        """Whether the next pass is an ordinary trial."""
+
+    def is_checking(self, state: State) -> Array:
+        """Whether the next pass belongs to a check, which the step limit lets finish."""
+
+
+class Handover(Protocol):
+    """Says when a stage should give way to the next."""
+
+    def init(self, dtype: Any) -> Any:
+        """A state with the right shapes. A stage begins with a trial whose `first` is set."""
+
+    def update(self, state: Any, trial: Trial) -> tuple[Any, Array]:
+        """The next state, and whether it is time."""

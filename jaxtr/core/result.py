@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.layout import PyTree
-from jaxtr.core import progress
 from jaxtr.core.objective import Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State, current_point
 from jaxtr.core.status import Status
+from jaxtr.core.trial import rounding_of
 
 
 class History(NamedTuple):
@@ -117,7 +117,7 @@ def final_status(state: State) -> Array:
 
 def final_point(state: State, eps: float) -> Point:
     """The iterate if it converged, else the lowest point, as far as values can tell them apart."""
-    tied = state.value <= state.best.f + progress.rounding_of(state.best.f, eps)
+    tied = state.value <= state.best.f + rounding_of(state.best.f, eps)
     # Among equal values the later point is better: the gradients have led to it.
     keep = state.progress.at_best | (state.value == state.best.f)
     keep |= state.status == Status.CONVERGED

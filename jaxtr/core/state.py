@@ -2,13 +2,27 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
-from jaxtr.core.box import Box
-from jaxtr.core.objective import Objective, Point
-from jaxtr.core.protocols import Iterate
+from jaxtr.core.objective import Point
+
+
+class Progress(NamedTuple):
+    """What the loop remembers of the run so far."""
+
+    starting: Array  # The next pass takes no step, and starts the parts from its evaluation.
+    # Whether the iterate is the best point, in which case `State.best` holds only its value. Equal
+    # values cannot tell: XLA may compute f once for each copy, and round the two differently.
+    at_best: Array
+    peak_value: Array  # Of |f| at the iterates.
+    longest: Array  # Of the accepted steps.
+
+
+class Stage(NamedTuple):
+    number: Array  # Of the stage whose turn it is.
+    evidence: Any  # The state of the rule that ends a stage.
 
 
 class State(NamedTuple):
@@ -27,9 +41,10 @@ class State(NamedTuple):
         nfev: Evaluations of the objective.
         njev: Evaluations of the gradient.
         nhev: Hessian-vector products; a dense Hessian counts one for each variable.
-        model, reference, radius_rule, acceptance: The state of each part.
+        model, reference, radius_rule, acceptance: The state of each part. A method in stages has a
+            tuple of models, one for each stage.
         best: The lowest value seen, and its point unless that is x itself.
-        progress, check, checksum: The solver's own records.
+        progress, check, checksum, stage: The solver's own records.
     """
 
     x: PyTree
@@ -49,20 +64,23 @@ class State(NamedTuple):
     radius_rule: Any
     acceptance: Any
     best: Point
-    progress: Any
+    progress: Progress
     check: Any
     checksum: Array
+    # Pickles list the fields in order, so a new one goes last and has a default.
+    stage: Any = None
 
 
 def current_point(state: State) -> Point:
     return Point(state.x, state.value, state.grad, state.aux)
 
 
-def as_iterate(
-    objective: Objective, point: Point, grad_norm: Array | None = None, box: Box | None = None
-) -> Iterate:
-    x, grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
-    free = None if box is None else box.free(x, grad)
-    grad = vectors.masked(grad, free)
-    grad_norm = vectors.norm(grad) if grad_norm is None else grad_norm
-    return Iterate(x, point.f, grad, grad_norm, point.x, objective, free)
+def start_parts_again(state: State, wanted: Array) -> State:
+    starting = state.progress.starting | wanted
+    return state._replace(progress=state.progress._replace(starting=starting))
+
+
+def hand_over(state: State, wanted: Array, to: Array | int) -> State:
+    """Give the run to another stage, whose parts start from x."""
+    stage = state.stage._replace(number=jnp.where(wanted, to, state.stage.number))
+    return start_parts_again(state._replace(stage=stage), wanted)

@@ -1,38 +1,56 @@
 """Measuring a trial: how much it gained, against how much was promised."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector
-from jaxtr.core.progress import Progress, rounding_of
-from jaxtr.core.protocols import Iterate, Step, Trial
+from jaxtr.algebra import layout, vectors
+from jaxtr.core.box import Box
+from jaxtr.core.objective import Objective, Point
+from jaxtr.core.protocols import Iterate, Proposal, Step, Trial
+from jaxtr.core.state import Progress, State
+
+
+def as_iterate(objective: Objective, point: Point, grad_norm: Array, box: Box | None) -> Iterate:
+    x, grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
+    free = None if box is None else box.free(x, grad)
+    return Iterate(x, point.f, vectors.masked(grad, free), grad_norm, point.x, objective, free)
 
 
 def measure(
-    old: Iterate, new: Iterate, y: Vector, step: Step, reference: Array, first: Array
+    state: State, old: Iterate, point: Point, proposal: Proposal, box: Box | None, padded: bool
 ) -> Trial:
-    """The trial as the values alone describe it, before any ratio or verdict."""
-    s = vectors.minus(new.x, old.x)
-    no = jnp.zeros((), bool)
-    return Trial(
+    """The trial with its ratio, before any verdict."""
+    assert old.objective is not None
+    step, first, no = proposal.step, state.progress.starting, jnp.zeros((), bool)
+    new = as_iterate(old.objective, point, old.grad_norm, box)
+    before, after = layout.gradient_to_vector(state.grad), layout.gradient_to_vector(point.g)
+    s, y = vectors.minus(new.x, old.x), vectors.minus(after, vectors.select(first, after, before))
+    if box is not None:  # On a bound, the gradient may well be infinite.
+        y = vectors.masked(jax.tree.map(lambda y: jnp.where(jnp.isinf(y), 0, y), y), old.free)
+    grad_norm, slope, curvature = vectors.norm_and_dots(new.grad, (old.grad, s), (s, y))
+    trial = Trial(
         old=old,
-        new=new,
+        new=new._replace(grad_norm=grad_norm),
         s=s,
         y=y,
-        slope=vectors.dot(old.grad, s),
-        curvature=vectors.dot(s, y),
+        slope=slope,
+        curvature=curvature,
         length=step.length,
         predicted=step.predicted,
         decrease=(old.value - new.value).astype(step.length.dtype),
-        reference=reference,
+        reference=proposal.reference,
         ratio=jnp.zeros_like(step.length),
-        finite=jnp.isfinite(new.value) & jnp.isfinite(new.grad_norm) & jnp.isfinite(step.length),
+        finite=jnp.isfinite(new.value) & jnp.isfinite(grad_norm) & jnp.isfinite(step.length),
         first=first,
-        probe=no,
+        probe=proposal.own,
         successful=no,
         accepted=no,
     )
+    if padded:
+        delta = padding(old.value)
+        return _with_ratio(trial, trial.reference - new.value + delta, trial.predicted + delta)
+    return _with_scale_free_ratio(trial, step, state.progress, old.objective.eps)
 
 
 def padding(value: Array) -> Array:
@@ -40,12 +58,12 @@ def padding(value: Array) -> Array:
     return 10 * jnp.finfo(value.dtype).eps * jnp.maximum(1, jnp.abs(value))
 
 
-def with_padded_ratio(trial: Trial) -> Trial:
-    delta = padding(trial.old.value)
-    return _with_ratio(trial, trial.reference - trial.new.value + delta, trial.predicted + delta)
+def rounding_of(value: Array, eps: float) -> Array:
+    """A generous bound on the rounding error of a computed value: 1000 eps, or 2% in 16 bits."""
+    return min(1000 * eps, 0.02) * jnp.abs(value)
 
 
-def with_scale_free_ratio(trial: Trial, step: Step, progress: Progress, eps: float) -> Trial:
+def _with_scale_free_ratio(trial: Trial, step: Step, progress: Progress, eps: float) -> Trial:
     """Where rounding hides the decrease, take it from the gradients by the trapezoid rule."""
     estimate = -(trial.slope + trial.curvature / 2)
     change = jnp.abs(trial.decrease)

@@ -12,11 +12,13 @@ import numpy as np
 from jaxtr import methods
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.core.box import Box
 from jaxtr.core.loop import Task
-from jaxtr.core.method import TrustRegion
+from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
+from jaxtr.core.stages import Plan, methods_of
 from jaxtr.methods._ours import Auto
-from jaxtr.stopping.check import Stopping
+from jaxtr.stopping.combined import Stopping
 
 Method: TypeAlias = str | TrustRegion | Auto
 
@@ -145,11 +147,22 @@ def _is_scalar_array(value: Any) -> bool:
     return layout.is_array(value) and value.ndim == 0
 
 
-def task(objective: Objective, x: PyTree, method: Any, test: Stopping) -> Task:
+def plan(
+    objective: Objective,
+    x: PyTree,
+    method: Any,
+    test: Stopping,
+    box: Box | None = None,
+    chosen_for: Objective | None = None,
+) -> Plan:
     """Inside `jit`: settle the method, and give its hyperparameters the solver's dtype."""
+    chosen_for = chosen_for or objective
     method = method.content() if isinstance(method, Static) else method[0]
     if isinstance(method, Auto):
-        method = method.choose(objective, x)
+        method = method.choose(chosen_for, x)
     dtype = layout.working_dtype(x)
     method, test = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (method, test))
-    return Task(objective, layout.thaw(method), test)
+    first, *later = methods_of(layout.thaw(method))
+    stages = [first, *(each for each in later if not is_exact(each) or chosen_for.second_order())]
+    tests = (test.build(objective, x, each, box, each is stages[-1]) for each in stages)
+    return Plan(tuple(Task(objective, *pair, box) for pair in zip(stages, tests, strict=True)))

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr.algebra import layout
+from jaxtr.algebra import layout, vectors
 from jaxtr.core import loop
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Trial
 from jaxtr.core.ranges import is_count
-from jaxtr.core.result import History, blank_history, record
+from jaxtr.core.result import blank_history, record
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver.step_bar import StepBar
+from jaxtr.driver.step_bar import step_bar
 from jaxtr.xla import words
 
 _LEFT_OUT: dict[str, Any] = dict.fromkeys(
-    ("model", "radius_rule", "acceptance", "best", "progress", "check")
+    ("model", "radius_rule", "acceptance", "best", "progress", "check", "stage")
 )
 
 
@@ -40,25 +40,19 @@ class Observers:
             raise TypeError(f"callback must be a function of the state, got {callback!r}.")
         return Observers(int(history), callback, bool(progress))
 
-    def start(self, state: State, last_step: Array) -> tuple[History | None, Callable[..., Any]]:
+    def start(self, state: State, goes_on: Callable[[State], Array]) -> tuple[Any, loop.Observer]:
         """The blank history, and the function that the loop calls after each pass."""
-        bar = StepBar() if self.progress else None
+        bar = step_bar() if self.progress else None
 
-        def observe(
-            history: History | None, before: State, after: State, trial: Trial
-        ) -> tuple[History | None, State]:
-            # Under vmap the loop's body runs on for lanes that have finished.
-            live = loop.goes_on(before, last_step)
+        def observe(history: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
             if history is not None:
                 history = record(history, before, after, trial, live)
             if self.callback is not None:
                 after = _consult(self.callback, after, live & (after.nit > before.nit))
             if bar is not None:
-                shown = jax.tree.map(
-                    lambda new, old: jnp.where(live, new, old),
-                    *((state.steps, state.value, state.grad_norm) for state in (after, before)),
-                )
-                never = _on_host(bar.show, live & loop.goes_on(after, last_step), *shown)
+                shown = vectors.select(live, after, before)
+                figures = shown.steps, shown.value, shown.grad_norm
+                never = _on_host(bar.show, goes_on(shown), *figures)
                 # A pure callback whose result goes unused would be removed.
                 after = after._replace(steps=after.steps + never)
             return history, after

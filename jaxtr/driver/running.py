@@ -1,4 +1,4 @@
-"""The stages of a solve that all drivers share."""
+"""A whole solve, as all drivers run it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxtr.algebra import layout
-from jaxtr.algebra.layout import PyTree
-from jaxtr.core import loop
+from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.core.loop import Observer
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.result import History, Result, final_point, final_status
+from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
 from jaxtr.driver import inputs
 from jaxtr.driver.bounds import as_box, start_inside
 from jaxtr.driver.observers import Observers
 from jaxtr.sensitivity import implicit
-from jaxtr.stopping.check import Stopping
+from jaxtr.stopping.combined import Stopping
+from jaxtr.xla.transformations import is_plain_call
 
 
 class Settings(NamedTuple):
@@ -30,38 +32,27 @@ class Settings(NamedTuple):
 
 
 def options(
-    method: Any,
-    gtol: Any,
-    stop: Any,
-    max_steps: Any,
-    history: Any,
-    callback: Any,
-    progress: Any,
-    bounds: Any,
+    method: Any, gtol: Any, stop: Any, max_steps: Any, bounds: Any, *watch: Any
 ) -> Settings:
-    return Settings(
-        inputs.method_operand(method),
-        inputs.stopping(gtol, stop),
-        inputs.step_limit(max_steps),
-        Observers.checked(history, callback, progress),
-        bounds,
-    )
+    """`watch` is `history`, `callback` and `progress`."""
+    method, test = inputs.method_operand(method), inputs.stopping(gtol, stop)
+    return Settings(method, test, inputs.step_limit(max_steps), Observers.checked(*watch), bounds)
 
 
 class Run(NamedTuple):
-    """A run that is about to begin: the arguments of `loop.iterate`."""
+    """A run that is about to begin: a plan, and the arguments of its `iterate`."""
 
-    task: loop.Task
+    plan: Plan
     state: State
     last_step: Array
     history: History | None
-    observe: Callable[..., Any]
+    observe: Observer
 
-    def finish(self) -> Result:
-        return self.result(*loop.iterate(*self))
+    def iterate(self, only: int | None = None) -> tuple[State, History | None]:
+        return self.plan.iterate(*self[1:], only)
 
     def result(self, state: State, history: History | None) -> Result:
-        point = final_point(state, self.task.objective.eps)
+        point = final_point(state, self.plan.tasks[0].objective.eps)
         counts = (state.nit, state.nfev, state.njev, state.nhev)
         return Result(*point, final_status(state), *counts, history)
 
@@ -69,11 +60,11 @@ class Run(NamedTuple):
 def begin(objective: Objective, x0: PyTree, settings: Settings) -> Run:
     """Inside `jit`: the run, hidden from differentiation."""
     objective, x0, settings = implicit.detach((objective, x0, settings))
-    task = inputs.task(objective, x0, settings.method, settings.test)
-    task = task._replace(box=as_box(settings.bounds, x0))
-    state = loop.blank_state(task, start_inside(task.box, x0, task.method))
-    last_step = inputs.traced_step_limit(settings.max_steps)
-    return Run(task, state, last_step, *settings.observers.start(state, last_step))
+    box, last_step = as_box(settings.bounds, x0), inputs.traced_step_limit(settings.max_steps)
+    plan = inputs.plan(objective, x0, settings.method, settings.test, box)
+    state = plan.blank_state(start_inside(box, x0, plan.tasks[0].method))
+    watching = settings.observers.start(state, lambda state: plan.goes_on(state, last_step))
+    return Run(plan, state, last_step, *watching)
 
 
 def with_derivatives(
@@ -87,9 +78,31 @@ def with_derivatives(
     return dataclasses.replace(result, x=x, fun=fun, grad=grad, aux=aux)
 
 
-def solve(objective: Objective, x0: PyTree, settings: Settings) -> Result:
-    """Inside `jit`: a whole solve."""
-    return with_derivatives(begin(objective, x0, settings).finish(), objective, x0, settings)
+def solve(compiled_work: Callable[..., Any], settings: Settings) -> Result:
+    """Outside `jit`: a whole solve. `compiled_work` supplies the first two arguments of `work`.
+
+    Under a transformation all stages form one program. In a plain call each is a program of its
+    own, which is compiled when it is first reached.
+    """
+    result, paused, stage = compiled_work(settings, Static(0 if is_plain_call() else None), None)
+    while stage is not None and int(stage) >= 0:
+        carry = (paused, result.history)
+        result, paused, stage = compiled_work(settings, Static(int(stage)), carry)
+    return thawed(result)
+
+
+def work(
+    objective: Objective, x0: PyTree, settings: Settings, only: Static, carry: Any
+) -> tuple[Result, State | None, Array | None]:
+    """Inside `jit`: the result so far and, if more may follow, the state and the next stage."""
+    run = begin(objective, x0, settings)
+    if carry is not None:
+        run = run._replace(state=carry[0], history=carry[1])
+    state, history = run.iterate(only.content)
+    result = with_derivatives(run.result(state, history), objective, x0, settings)
+    if only.content is None or not run.plan.can_be_left(only.content):
+        return result, None, None
+    return result, state, run.plan.next_stage(state, run.last_step)
 
 
 def thawed(result: Result) -> Result:

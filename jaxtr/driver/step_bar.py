@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -34,3 +35,7 @@ class StepBar:
         if not running.any():
             self._bar.close()
             self._bar = None
+
+
+# The stages of a plain call are separate programs, and must draw the same bar.
+step_bar = functools.cache(StepBar)

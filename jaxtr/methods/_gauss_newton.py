@@ -8,17 +8,21 @@ from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.parts.newton_finish import FinishModel, FinishStep
+from jaxtr.core.stages import in_stages
+from jaxtr.parts.handover import Misjudging
 
 _DENSE_VARIABLES = 200
 _DENSE_ENTRIES = 2**25
 
 
-def _finished_by_newton(model: FinishModel, step: FinishStep, eta: Scalar) -> TrustRegion:
+def _finished_by_newton(gauss_newton: Any, newton: Any, eta: Scalar) -> TrustRegion:
+    """Two stages that take turns, each given as a model and a subproblem."""
     # A bolder radius throws more far starts into another basin.
     radius = parts.ScaleFree(initial=1.0, grow=2.0, good=0.9, poor=0.1, shrink=0.8)
     acceptance = parts.RatioTest(max_rise=3.0)
-    return TrustRegion(model, step, parts.Smoothed(eta), radius, acceptance, patience=8)
+    model, step = gauss_newton
+    first = TrustRegion(model, step, parts.Smoothed(eta), radius, acceptance, patience=8)
+    return in_stages(first, newton, handover=Misjudging(), take_turns=True)
 
 
 def gauss_newton(*, eta: Scalar = 0.0) -> TrustRegion:
@@ -28,9 +32,8 @@ def gauss_newton(*, eta: Scalar = 0.0) -> TrustRegion:
     `eta` weights the past in the smoothed reference. The default, 0, is monotone: that takes a few
     more steps, but from a poor start it finds the intended fit more often.
     """
-    newton = parts.Steihaug(tolerance=1e-6, max_iterations=10_000, sweeps=3)
-    step = FinishStep(parts.LevenbergMarquardt(), newton)
-    return _finished_by_newton(FinishModel(parts.GaussNewton()), step, eta)
+    newton = parts.DenseHessian(), parts.Exact(tolerance=0.2, defer_below=0.01)
+    return _finished_by_newton((parts.GaussNewton(), parts.LevenbergMarquardt()), newton, eta)
 
 
 def gauss_newton_cg(
@@ -41,8 +44,8 @@ def gauss_newton_cg(
     `preconditioner(x, v, *args)` returns M⁻¹v for a positive definite M near JᵀJ.
     """
     solver = parts.Steihaug(tolerance=0.1, max_iterations=10_000, sweeps=3)
-    model = FinishModel(parts.GaussNewtonProducts(preconditioner))
-    return _finished_by_newton(model, FinishStep(solver, solver), eta)
+    first, second = parts.GaussNewtonProducts(preconditioner), parts.HessianProducts(preconditioner)
+    return _finished_by_newton((first, solver), (second, solver), eta)
 
 
 def for_residuals(objective: ResidualObjective, x: layout.PyTree) -> TrustRegion | None:

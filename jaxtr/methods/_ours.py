@@ -1,6 +1,5 @@
 """jaxtr's own methods. Their constants are tuned on benchmarks, and may change."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +9,9 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
 from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.stages import in_stages
 from jaxtr.methods._gauss_newton import for_residuals
-from jaxtr.parts.handover import HandoverModel, HandoverStep
+from jaxtr.parts.handover import LongRun
 
 _DENSE_UP_TO = 30
 _CONJUGATE_GRADIENTS = parts.Steihaug(tolerance=0.1, max_iterations=20_000, sweeps=3)
@@ -75,8 +75,9 @@ class Auto:
             return lbfgs()
         if vectors.size(layout.to_vector(x)) <= _DENSE_UP_TO:
             return newton()
-        step = HandoverStep(_CONJUGATE_GRADIENTS)
-        return dataclasses.replace(lbfgs(), model=HandoverModel(), subproblem=step)
+        return in_stages(
+            lbfgs(), (parts.HessianProducts(), _CONJUGATE_GRADIENTS), handover=LongRun()
+        )
 
 
 def auto() -> Auto:

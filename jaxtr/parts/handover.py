@@ -1,85 +1,48 @@
-"""L-BFGS first, Newton-CG later: the two parts behind `auto` on larger problems.
+"""Rules that end a stage of a method."""
 
-L-BFGS gets further for its cost on most problems. Newton-CG finishes the ill-conditioned ones that
-L-BFGS cannot, and can tell a minimiser from a saddle point.
-"""
-
-import dataclasses
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector
-from jaxtr.core.part import part, static
-from jaxtr.core.protocols import Iterate, Quadratic, Step, Subproblem, Trial
-from jaxtr.parts.models.hessian_products import next_forcing, true_quadratic
-from jaxtr.parts.models.scaled_lbfgs import InversePairs, ScaledLBFGS
-from jaxtr.parts.models.units import balanced
-from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Trial
 
-
-class HandoverState(NamedTuple):
-    pairs: InversePairs
-    forcing: Array
-    evaluations: Array
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _BothQuadratics(Quadratic):
-    late: Array
-    exact: Callable[[], Quadratic]
+_EVALUATIONS = 1000
+_SLOW = 0.02  # A relative decrease of f below which the residuals count as here to stay.
+_FAST = 0.2
+_MISJUDGED = 0.25  # Near the solution, this error is the rate at which Gauss-Newton converges.
+_STRIKES = 3
 
 
 @part
-class HandoverModel:
-    """Keeps the L-BFGS pairs, whose diagonal also preconditions the Hessian-vector products."""
+class LongRun:
+    """A quasi-Newton run that is this long has met a condition number that it cannot learn."""
 
-    after: int = static(1000)
-    exact: ClassVar[bool] = True
-    supports_bounds: ClassVar[bool] = True
+    def init(self, dtype: Any) -> Array:
+        return jnp.zeros((), jnp.int32)
 
-    def init(self, x: Vector) -> HandoverState:
-        one = jnp.ones((), vectors.dtype(x))
-        return HandoverState(ScaledLBFGS().init(x), one, jnp.zeros((), jnp.int32))
-
-    def update(self, state: HandoverState, trial: Trial) -> HandoverState:
-        pairs = ScaledLBFGS().update(state.pairs, trial)
-        evaluations = jnp.where(trial.first, 0, state.evaluations + 1)
-        return HandoverState(pairs, next_forcing(state.forcing, trial), evaluations)
-
-    def products(self, step: Step, trial: Trial) -> Array | int:
-        return step.products
-
-    def quadratic(self, state: HandoverState, at: Iterate) -> Quadratic:
-        def exact() -> Quadratic:
-            # A long run of L-BFGS leaves noise in the diagonal, which would slow CG down.
-            units = balanced(state.pairs.diagonal.compliance, 0.5, doubt=30)
-            return true_quadratic(at, state.forcing, units=units)
-
-        return _BothQuadratics(
-            at,
-            newton=ScaledLBFGS().quadratic(state.pairs, at).newton,
-            late=state.evaluations >= self.after,
-            exact=exact,
-        )
+    def update(self, evaluations: Array, trial: Trial) -> tuple[Array, Array]:
+        evaluations = jnp.where(trial.first, 0, evaluations + 1)
+        return evaluations, evaluations >= _EVALUATIONS
 
 
 @part
-class HandoverStep:
-    """The L-BFGS step until the model hands over; the other solver's then, and for an escape."""
+class Misjudging:
+    """For a sum of squares: the model keeps mispredicting, while f hardly falls.
 
-    second: Subproblem
+    Gauss-Newton does so where residuals stay large, or a robust loss discounts many. In a curved
+    valley Newton's model does no better, so the same rule hands back.
+    """
 
-    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
-        assert isinstance(quadratic, _BothQuadratics)
-        return lax.cond(
-            quadratic.late | escape,
-            # Under vmap both branches run, and a zero radius makes this one cheap.
-            lambda: self.second.solve(
-                quadratic.exact(), jnp.where(quadratic.late | escape, radius, 0), escape
-            ),
-            lambda: ScaledNewton().solve(quadratic, radius)._replace(products=jnp.int32(0)),
-        )
+    def init(self, dtype: Any) -> Array:
+        return jnp.zeros((), jnp.int32)
+
+    def update(self, strikes: Array, trial: Trial) -> tuple[Array, Array]:
+        assert trial.new.objective is not None
+        value, error = trial.old.value, jnp.abs(trial.decrease - trial.predicted)
+        telling = trial.predicted > trial.new.objective.eps * value
+        wrong = (jnp.abs(trial.decrease) < _SLOW * value) & (error > _MISJUDGED * trial.predicted)
+        fast = trial.first | (trial.accepted & (trial.decrease > _FAST * value))
+        strikes = jnp.where(fast, 0, strikes + (telling & wrong))
+        return strikes, strikes >= _STRIKES

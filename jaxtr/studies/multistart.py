@@ -18,6 +18,7 @@ from jaxtr.studies.batch import program, threads
 from jaxtr.studies.batch.problem import Shared
 from jaxtr.studies.batch.rows import Rows, length, outline, split
 from jaxtr.studies.study import Study
+from jaxtr.xla.transformations import is_plain_call
 
 # By default an accelerator gets this many lanes, or fewer if they would hold too many numbers.
 _MOST_LANES = 4096
@@ -68,7 +69,7 @@ def multistart(
     """
     rows, shared_args = split(starts, args, args_axes)
     box = operand(bounds, outline(rows.x0))
-    settings = options(method, gtol, stop, max_steps, history, callback, False, box)
+    settings = options(method, gtol, stop, max_steps, box, history, callback, False)
     shared = Shared(shared_args, Static(bool(has_aux)), settings)
     arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
     concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
@@ -90,7 +91,7 @@ def _in_context() -> bool:
     """Whether `jit`, `disable_jit` or `set_mesh` is in force; none would reach another thread."""
     if jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty:
         return True
-    return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
+    return not is_plain_call()
 
 
 def _check_mesh(mesh: Any, rows: Rows) -> None:

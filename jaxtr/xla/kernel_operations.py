@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxtr.xla import stand_ins
+from jaxtr.xla.reductions import LIBRARY_REDUCES_FROM
 
-_LIBRARY_REDUCES_FROM = 4096
 _LIBRARY_MULTIPLIES_FROM = 8
 _THREADS_PAY_FROM = 2**16
-_REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod"} | {
+_REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod", "reduce"} | {
     f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum")
 }
 # These do no work of their own on a large operand, such as a whole batch.
@@ -36,14 +36,14 @@ def stand_in_for(equation: Any) -> Callable[..., jax.Array] | None:
     """A safe function to use instead, if the operation is unsafe or slow and there is one."""
     if not _has_ordinary_types(equation):
         return None
-    quicker = stand_ins.row_sums(equation, _LIBRARY_REDUCES_FROM)
+    quicker = stand_ins.row_sums(equation, LIBRARY_REDUCES_FROM)
     if quicker and equation.invars[0].aval.size < _THREADS_PAY_FROM:
         return quicker
     if is_safe(equation):
         return None
     if equation.primitive.name == "xla_metadata_value":  # An inner kernel joins this one.
         return lambda value: value
-    return stand_ins.find(equation, _LIBRARY_REDUCES_FROM)
+    return stand_ins.find(equation, LIBRARY_REDUCES_FROM)
 
 
 def is_safe(equation: Any) -> bool:
@@ -52,7 +52,7 @@ def is_safe(equation: Any) -> bool:
     avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     name, largest = equation.primitive.name, max((aval.size for aval in avals), default=0)
     if name in _REDUCTIONS:
-        return largest < _LIBRARY_REDUCES_FROM
+        return largest < LIBRARY_REDUCES_FROM
     if name == "dot_general":
         return largest < _THREADS_PAY_FROM and _is_inlined_product(equation)
     return name in _PASSING_ON or (name in _PLAIN and largest < _THREADS_PAY_FROM)
@@ -74,5 +74,5 @@ def _is_inlined_product(equation: Any) -> bool:
         return max(left.size, right.size) < _LIBRARY_MULTIPLIES_FROM
     rows, columns = left.size // inner, right.size // inner
     if 1 in (rows, columns):
-        return inner < _LIBRARY_REDUCES_FROM
+        return inner < LIBRARY_REDUCES_FROM
     return max(rows, inner, columns) < _LIBRARY_MULTIPLIES_FROM

@@ -8,8 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.algebra.vectors import matmul, read, write
-
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": lax.add,
@@ -51,9 +49,8 @@ def row_sums(equation: Any, limit: int) -> Callable[[Array], Array] | None:
         return None
 
     def summed(array: Array) -> Array:
-        return matmul(array.reshape(-1, length), jnp.ones(length, array.dtype)).reshape(
-            output.shape
-        )
+        rows, ones = array.reshape(-1, length), jnp.ones(length, array.dtype)
+        return jnp.matmul(rows, ones, precision=lax.Precision.HIGHEST).reshape(output.shape)
 
     return summed
 
@@ -89,7 +86,9 @@ def _scatter(
 
     def put(flat: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         place, new = entry
-        return write(flat, place, combine(read(flat, place), new)), None
+        old = lax.dynamic_slice(flat, (place,), (1,), allow_negative_indices=False)
+        new = combine(old, new[None])
+        return lax.dynamic_update_slice(flat, new, (place,), allow_negative_indices=False), None
 
     flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))
     return flat[:-1].reshape(target.shape)

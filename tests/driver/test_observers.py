@@ -63,7 +63,7 @@ def test_callback_stops_its_own_lane_only():
 
 def test_progress_bar_under_jit_and_vmap(capsys):
     def solve(x):
-        return jaxtr.minimize(rosenbrock, x, progress=True, gtol=1e-6)
+        return jaxtr.minimize(rosenbrock, x, progress=True, method="lbfgs", gtol=1e-6)
 
     result = jax.block_until_ready(jax.jit(solve)(STARTS[0]))
     assert status_of(result) == Status.CONVERGED

@@ -21,7 +21,8 @@ def test_a_run_that_stalls_above_its_best_point_goes_back(test):
     detour = high._replace(
         best=low.best,
         radius=high.radius / 400,
-        progress=high.progress._replace(at_best=jnp.array(False), first_value=2 * high.value),
+        progress=high.progress._replace(at_best=jnp.array(False)),
+        check=high.check._replace(stall=high.check.stall._replace(first_value=2 * high.value)),
     )
     state = jaxtr.run(bowl_and_kink, detour, **options)
     assert state.check.went_back and state.status == jaxtr.Status.CONVERGED

@@ -72,7 +72,7 @@ def as_optax(
         if not isinstance(state, OptaxState):
             raise TypeError(
                 f"state must come from opt.init(params), got {type(state).__name__}. "
-                "To restore a checkpoint, give Orbax opt.init(params) as the target."
+                "For a restored checkpoint, call jaxtr.upgrade(stored, like=opt.init(params))."
             )
         x = _parameters(params)
         program = _traced(value_fn, x, extra_args)

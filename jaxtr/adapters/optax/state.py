@@ -63,7 +63,8 @@ def unpack(packed: OptaxState, blank: State) -> State:
     if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in expected]:
         raise ValueError(
             "This optimiser state was made for another method, or for parameters of other shapes "
-            "or dtypes. Make it with opt.init(params), and use jax.vmap for a batch of states."
+            "or dtypes. Make it with opt.init(params), and use jax.vmap for a batch of states. "
+            "If an earlier release stored it, call jaxtr.upgrade(state, like=opt.init(params))."
         )
     return jax.tree.unflatten(structure, leaves)
 

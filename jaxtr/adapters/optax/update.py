@@ -14,16 +14,16 @@ from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import select
-from jaxtr.core import loop
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.result import final_status
+from jaxtr.core.stages import Plan
 from jaxtr.core.state import State, current_point
 from jaxtr.core.status import Status
 from jaxtr.driver import inputs
 from jaxtr.driver.checksum import checksum
 from jaxtr.sensitivity import implicit
-from jaxtr.stopping.check import Stopping
+from jaxtr.stopping.combined import Stopping
 
 _PAUSED = int(Status.CALLBACK)  # Ends the loop, and is free since no callback is attached.
 
@@ -41,7 +41,7 @@ class _Primed(Objective):
 
 
 def initial(x: PyTree, method: Any) -> OptaxState:
-    state = loop.blank_state(_task(_stand_in(x), x, method), x)
+    state = _plan(_stand_in(x), x, method).blank_state(x)
     record = pace.start(layout.to_vector(x))
     return optax_state.pack(state, state.steps, state.status, record)
 
@@ -55,8 +55,8 @@ def update(
     fingerprint: Array,
 ) -> tuple[PyTree, OptaxState]:
     objective, packed, x, method = implicit.detach((objective, packed, x, method))
-    task = _task(objective, x, method)
-    state = optax_state.unpack(packed, jax.eval_shape(lambda: loop.blank_state(task, x)))
+    plan = _plan(objective, x, method)
+    state = optax_state.unpack(packed, jax.eval_shape(plan.blank_state, x))
     digest = checksum(objective.inputs) + fingerprint
     new_batch = digest != state.checksum
     stale = new_batch | _differ(x, state.x) | (state.nfev == 0)
@@ -75,11 +75,11 @@ def update(
     # The radius to go on with, or 0 for the method's own first one: a finished run's is useless.
     radius = jnp.where(refresh & (state.status == Status.RUNNING), state.radius, 0)
     radius = jnp.where(new_batch, record.radius, radius)
-    before = select(refresh, loop.restart(state._replace(x=x))._replace(checksum=digest), state)
+    before = select(refresh, plan.restart(state._replace(x=x))._replace(checksum=digest), state)
 
-    task = task._replace(objective=_Primed(**vars(objective), known=here))
+    plan = _plan(_Primed(**vars(objective), known=here), x, method)
     state = before._replace(status=jnp.where(skipped, _PAUSED, before.status))
-    state, record = _until_accepted(task, state, max_trials, radius, record, new_batch)
+    state, record = _until_accepted(plan, state, max_trials, radius, record, new_batch)
     paused = state.status == _PAUSED
     status = jnp.where(paused, int(Status.RUNNING), final_status(state))
     status = jnp.where(skipped, int(Status.NON_FINITE), status)
@@ -96,23 +96,23 @@ def update(
 
 
 def _until_accepted(
-    task: loop.Task, state: State, max_trials: Array, radius: Array, record: Pace, new_batch: Array
+    plan: Plan, state: State, max_trials: Array, radius: Array, record: Pace, new_batch: Array
 ) -> tuple[State, Pace]:
-    def observe(record: Pace, old: State, new: State, trial: Trial) -> tuple[Pace, State]:
+    def observe(record: Pace, old: State, new: State, trial: Trial, live: Array) -> Any:
         resumed = trial.first & (old.nfev == state.nfev) & (radius > 0)
-        moved = new.nit > old.nit
+        moved = live & (new.nit > old.nit)
         new = new._replace(
             radius=jnp.where(resumed, radius, new.radius),
             status=jnp.where(moved & (new.status == Status.RUNNING), _PAUSED, new.status),
         )
         return select(moved, pace.after_step(record, trial, new_batch), record), new
 
-    return loop.iterate(task, state, state.steps + max_trials, record, observe)
+    return plan.iterate(state, state.steps + max_trials, record, observe, None)
 
 
-def _task(objective: Objective, x: PyTree, method: Any) -> loop.Task:
-    # `init` sees no objective, so the choice that `auto` makes cannot depend on it.
-    return inputs.task(_stand_in(x), x, method, Stopping())._replace(objective=objective)
+def _plan(objective: Objective, x: PyTree, method: Any) -> Plan:
+    # `init` sees no objective, so the choice of method cannot depend on it.
+    return inputs.plan(objective, x, method, Stopping(), chosen_for=_stand_in(x))
 
 
 def _stand_in(x: PyTree) -> Objective:

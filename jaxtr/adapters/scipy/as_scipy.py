@@ -1,5 +1,6 @@
 """jaxtr as a custom method of `scipy.optimize.minimize`."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -18,10 +19,9 @@ from jaxtr.core.protocols import Trial
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver import inputs, tracing
+from jaxtr.driver import inputs, running, tracing
 from jaxtr.driver.bounds import operand
 from jaxtr.driver.programs import Compiler, Program
-from jaxtr.driver.running import options, solve
 
 _STOPPED_BY_CALLBACK = 99  # SciPy's code, whatever the method.
 
@@ -80,7 +80,7 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
             lines = (None if used is None else line for used in (jac, callback))
             settings = _settings(method, gtol, maxiter, box, *lines)
             if jac is None:
-                result = _solve_traced(_traced(fun, x0, args), x0, settings)
+                work = functools.partial(_work_traced, _traced(fun, x0, args), x0)
             else:
                 has_hessian = hess is not None or hessp is not None
                 if box is not None and not has_hessian and _needs_hessian(method):
@@ -88,8 +88,8 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
                         "With bounds this method needs hess or hessp, as differences of jac "
                         "could step outside them. Pass one, or use method='lbfgs'."
                     )
-                result = _solve_on_host(Static((line, has_hessian)), x0, settings)
-            result = jax.device_get(result)
+                work = functools.partial(_work_on_host, Static((line, has_hessian)), x0)
+            result = jax.device_get(running.solve(work, settings))
 
         answer = optimize.OptimizeResult(_fields(result), **({} if jac is None else user.counts))
         if disp:
@@ -107,10 +107,10 @@ class _Watcher:
     to_objective: host.Line | None = static(None)
     to_callback: host.Line | None = static(None)
 
-    def start(self, state: State, last_step: Array) -> tuple[None, Callable[..., Any]]:
+    def start(self, state: State, goes_on: Any) -> tuple[None, Callable[..., Any]]:
         return None, self._observe
 
-    def _observe(self, _: None, before: State, after: State, trial: Trial) -> tuple[None, State]:
+    def _observe(self, _: None, before: State, after: State, trial: Trial, live: Array) -> Any:
         moved, status = after.nit > before.nit, after.status
         if (source := self.to_objective) is not None:
             failed = lax.cond(trial.finite, lambda: False, lambda: source.has_failed(after.nfev))
@@ -129,16 +129,16 @@ def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, *lines: host.Line 
     except ValueError:
         raise ValueError(f"maxiter must be a whole number >= 0, got {maxiter!r}.") from None
     trials = 100 * (limit + 1) if limit else 0
-    settings = options(method, gtol, None, trials, 0, None, False, box)
+    settings = running.options(method, gtol, None, trials, box, 0, None, False)
     return settings._replace(observers=_Watcher(limit, *lines))
 
 
-_solve_traced = Compiler(solve)
+_work_traced = Compiler(running.work)
 
 
 @jax.jit
-def _solve_on_host(link: Static, x0: Array, settings: Any) -> Result:
-    return solve(host.host_objective(*link.content), x0, settings)
+def _work_on_host(link: Static, *rest: Any) -> Any:
+    return running.work(host.host_objective(*link.content), *rest)
 
 
 def _traced(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> Program:

@@ -77,6 +77,10 @@ class ScaledLBFGS:
             diagonal=scales._replace(pairs=jnp.where(spoilt, 0, scales.pairs)),
         )
 
+    def units(self, state: InversePairs) -> Vector:
+        """Sizes of the variables in which the Hessian's diagonal is roughly uniform."""
+        return jax.tree.map(jnp.sqrt, state.diagonal.compliance)
+
     def quadratic(self, state: InversePairs, at: Iterate) -> Quadratic:
         def initial(compliance: Array, v: Array) -> Array:
             return state.gamma * jnp.where(state.diagonal.pairs > 0, compliance, 1) * v

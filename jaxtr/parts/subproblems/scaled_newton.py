@@ -18,7 +18,8 @@ class ScaledNewton:
     def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
         newton = quadratic.require("newton", self)()
         units = quadratic.units
-        length = vectors.norm(newton if units is None else vectors.over(newton, units))
+        in_units = newton if units is None else vectors.over(newton, units)
+        length, slope = vectors.norm_and_dots(in_units, (quadratic.at.grad, newton))
         t = jnp.minimum(1, vectors.quotient(radius, length))
-        slope = t * vectors.dot(quadratic.at.grad, newton)
+        slope *= t
         return Step(vectors.scale(t, newton), t * length, slope, -slope * (1 - t / 2))

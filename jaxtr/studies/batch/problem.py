@@ -34,7 +34,8 @@ class Problem:
         return begin(*self._trace(row), self.shared.settings)
 
     def solve(self, row: Rows) -> Result:
-        return self.begin(row).finish()
+        run = self.begin(row)
+        return run.result(*run.iterate())
 
     def with_derivatives(self, row: Rows, result: Result) -> Result:
         return with_derivatives(result, *self._trace(row), self.shared.settings)

@@ -3,6 +3,7 @@
 Both solve the first `count` rows and leave zeros in the rest of the results.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,15 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra.layout import PyTree
-from jaxtr.algebra.vectors import read, select, write
-from jaxtr.core import loop
+from jaxtr.algebra.vectors import at_most_once, read, select, write
 from jaxtr.core.result import History, Result
-from jaxtr.core.state import State
+from jaxtr.core.state import State, start_parts_again
 from jaxtr.core.status import Status
+from jaxtr.driver.running import Run
 from jaxtr.sensitivity import implicit
 from jaxtr.studies.batch.problem import Problem, first_row
 from jaxtr.studies.batch.rows import Rows, length
 from jaxtr.xla import jaxprs, single_kernel
+from jaxtr.xla.lanes import any_lane
 
 # Told the number of finished runs before and after each round.
 Report = Callable[[Array, Array], None]
@@ -77,9 +79,8 @@ def _from_queue(problem: Problem, row: Rows, width: int) -> Schedule:
         before, history = select(lane.fresh, (run.state, run.history), lane[:2])
         # A lane with no row left repeats a first pass, which is cheap, unseen by callbacks.
         before = before._replace(status=jnp.where(busy, before.status, int(Status.STEP_LIMIT)))
-        after, trial = loop.advance(run.task, before)
-        history, after = run.observe(history, before, after, trial)
-        ended = ~(busy & loop.goes_on(after, run.last_step))
+        after, history = _pass_in_own_stage(run, before, history)
+        ended = ~run.plan.goes_on(after, run.last_step)
         return _Lane(after, history, ended), run.result(after, history)
 
     lane = blank_lane(row)
@@ -107,6 +108,25 @@ def _from_queue(problem: Problem, row: Rows, width: int) -> Schedule:
         return lax.while_loop(lambda carry: carry[2] < count, body, start)[-1]
 
     return Schedule(run, shapes, jaxpr)
+
+
+def _pass_in_own_stage(run: Run, before: State, history: History | None) -> tuple[State, Any]:
+    """Under `vmap`: one pass for each lane. A stage that no lane is in costs nothing."""
+    plan = run.plan
+
+    def make_pass(number: int, live: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        # Other lanes take no step, so that they cannot prolong the subproblem's loop.
+        after, trial = plan.advance(number, start_parts_again(before, ~live))
+        history, after = run.observe(carry[1], before, after, trial, live)
+        return select(live, after, carry[0]), history
+
+    if not plan.is_staged:
+        return make_pass(0, plan.goes_on(before, run.last_step), (before, history))
+    carry = (before, history)
+    for number in range(len(plan.tasks)):
+        live = plan.next_stage(before, run.last_step) == number
+        carry = at_most_once(any_lane(live), functools.partial(make_pass, number, live), carry)[1]
+    return carry
 
 
 def _traced(function: Callable[[Any], Any], operand: Any) -> tuple[Any, list[Array], Any, Any]:

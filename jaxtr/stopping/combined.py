@@ -1,0 +1,102 @@
+"""The stop test that the loop is given: the chosen test, and safeguards that suit the method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Scalar
+from jaxtr.core.box import Box
+from jaxtr.core.method import TrustRegion, is_exact
+from jaxtr.core.objective import Objective
+from jaxtr.core.part import part, static
+from jaxtr.core.protocols import Iterate, Proposal, Trial
+from jaxtr.core.state import State
+from jaxtr.core.status import Status
+from jaxtr.stopping import default, saddle, stall, tolerance
+from jaxtr.stopping.check import ESCAPE, STEP, Check, Examiner, Pass, updated
+from jaxtr.stopping.detour import GoBack
+
+
+@part
+class Stopping:
+    """The user's choice of test; with neither field set, the default."""
+
+    gtol: Scalar | None = None
+    stop: Callable[[State], Array] | None = static(None)
+
+    def build(
+        self, objective: Objective, x: Any, method: TrustRegion, box: Box | None, is_last: bool
+    ) -> "CombinedTest":
+        """The test for one stage of a run."""
+        coarsest = (jnp.finfo(leaf.dtype).eps for leaf in layout.variables(x))
+        eps = tuple(max(float(each), objective.eps) for each in coarsest)
+        # A paper's method is left as published, and `stop` is the user's last word on success.
+        is_ours, verifies, patience = not method.padded_ratio, self.stop is None, method.patience
+        examiners: list[Examiner] = []
+        if self.gtol is None and self.stop is None:
+            examiners.append(default.DefaultTest(eps, patience, not is_ours, box))
+        else:
+            patience = max(patience, tolerance.PATIENCE)
+            examiners.append(tolerance.UserTest(self.gtol, self.stop))
+            examiners += [tolerance.Jitter(eps)] if is_ours else []
+        if verifies and is_exact(method):
+            examiners.append(saddle.Escape())
+        elif verifies and not is_last:
+            examiners.append(saddle.Differences(method.model, max(eps), box))
+        if verifies or is_ours:
+            examiners.append(GoBack(verifies, is_ours, max(eps)))
+        return CombinedTest(examiners, patience, objective.eps, max(eps), not is_last)
+
+
+@dataclasses.dataclass(frozen=True)
+class CombinedTest:
+    examiners: list[Examiner]
+    patience: int
+    value_eps: float
+    eps: float  # The coarsest precision, of f or of any variable.
+    has_later_stage: bool
+
+    def init(self, at: Iterate) -> Check:
+        zero, shift = jnp.zeros((), jnp.int32), vectors.zeros_like(at.x)
+        search = saddle.blank_search(at.x) if self.has_later_stage else None
+        records = stall.start(at.value, at.grad_norm)
+        return Check(zero + STEP, shift, zero, zero > 0, records, default.start(at.x), search)
+
+    def restart(self, state: State) -> Check:
+        zero = jnp.zeros((), jnp.int32)
+        return state.check._replace(
+            phase=zero + STEP,
+            escapes=zero,
+            went_back=zero > 0,
+            stall=stall.start(state.value, state.grad_norm),
+            probing=default.start(layout.to_vector(state.x), state.check.probing),
+        )
+
+    def is_stepping(self, state: State) -> Array:
+        return state.check.phase == STEP
+
+    def is_checking(self, state: State) -> Array:
+        return ~self.is_stepping(state) & (state.check.escapes == 0)
+
+    def propose(self, state: State, at: Iterate, by_method: Callable[..., Proposal]) -> Proposal:
+        escapes = any(isinstance(examiner, saddle.Escape) for examiner in self.examiners)
+        phase = state.check.phase
+        proposal = by_method(phase <= ESCAPE, escapes and phase == ESCAPE)
+        for examiner in self.examiners:
+            proposal = examiner.propose(state, at, proposal)
+        return proposal
+
+    def update(self, before: State, state: State, trial: Trial, here: Iterate) -> State:
+        records = stall.update(before, state, trial, self.value_eps)
+        state = updated(state, state.status, phase=jnp.int32(STEP), stall=records)
+        stuck = stall.is_stuck(state, trial, self.patience, self.eps)
+        last = Pass(before, trial, here, stuck, stall.cause(state, self.eps))
+        for examiner in self.examiners:
+            state = examiner.examine(state, last)
+        unbounded = trial.accepted & ~trial.first & stall.nears_overflow(state.value, trial.length)
+        status = jnp.where(unbounded, Status.UNBOUNDED, state.status)
+        return updated(state, jnp.where(trial.first & ~trial.finite, Status.NON_FINITE, status))

@@ -1,0 +1,44 @@
+"""A nonmonotone step may have climbed onto a plateau, or into a worse basin."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxtr.algebra import layout, vectors
+from jaxtr.core.protocols import Iterate, Proposal
+from jaxtr.core.state import State, start_parts_again
+from jaxtr.core.status import Status
+from jaxtr.core.trial import rounding_of
+from jaxtr.stopping import stall
+from jaxtr.stopping.check import MOVE, Pass, updated
+
+
+@dataclasses.dataclass(frozen=True)
+class GoBack:
+    """If the run ends above its best point, start again from there, once."""
+
+    after_success: bool
+    after_stall: bool
+    eps: float
+
+    def propose(self, state: State, at: Iterate, proposal: Proposal) -> Proposal:
+        wanted = state.progress.starting & (state.check.phase == MOVE)
+        x = vectors.select(wanted, layout.to_vector(state.best.x), proposal.x)
+        return proposal._replace(x=x, own=proposal.own & ~wanted)
+
+    def examine(self, state: State, last: Pass) -> State:
+        status, peak, height = state.status, state.progress.peak_value, state.value - state.best.f
+        converged = (status == Status.CONVERGED) & (height > rounding_of(peak, self.eps))
+        # After a stall, go back only from clearly above the best point and from below the start.
+        # Otherwise the restart would end in the same place.
+        stalled = (status == Status.STALLED) | (status == Status.PRECISION_LIMIT)
+        stalled &= (height > self.eps**0.5 * peak) & (state.value < state.check.stall.first_value)
+        wanted = (converged & self.after_success) | (stalled & self.after_stall)
+        wanted &= ~state.check.went_back
+        return updated(
+            start_parts_again(state, wanted),
+            jnp.where(wanted, Status.RUNNING, status),
+            phase=jnp.where(wanted, MOVE, state.check.phase),
+            stall=stall.renewed(state.check.stall, wanted),
+            went_back=state.check.went_back | wanted,
+        )
