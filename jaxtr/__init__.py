@@ -11,6 +11,8 @@ from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
+from jaxtr.stored.pickles import register_old_names as _register_old_names
+from jaxtr.stored.upgrade import upgrade
 from jaxtr.studies.multistart import multistart
 from jaxtr.studies.sampling import sample_starts
 from jaxtr.studies.study import Minimum, Study
@@ -37,4 +39,7 @@ __all__ = [
     "standard_errors",
     "step",
     "sum_of_squares",
+    "upgrade",
 ]
+
+_register_old_names()

@@ -1,12 +1,9 @@
 """Two interrupted runs, saved with Orbax: one through `as_optax`, one through `init` and `run`.
 
-`python -m tests.adapters.checkpoints` rewrites the fixture. Users' checkpoints have its format, so
-a change that needs a new fixture also breaks theirs.
+As a program, it continues the runs in one folder and saves them in another.
 """
 
 import sys
-import tempfile
-import zipfile
 from pathlib import Path
 
 import jax
@@ -52,20 +49,6 @@ def restore(path):
         return checkpointer.restore(path, target)
 
 
-def write_fixture():
-    with tempfile.TemporaryDirectory() as folder:
-        root = Path(folder, "checkpoint")
-        save(root, advanced(fresh(), 3))
-        for marker in root.glob("commit_success.txt"):
-            marker.write_text("")  # It names the temporary folder.
-        with zipfile.ZipFile(FIXTURE, "w", zipfile.ZIP_DEFLATED) as archive:
-            for path in sorted(path for path in root.rglob("*") if path.is_file()):
-                archive.write(path, path.relative_to(root))
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    if len(sys.argv) == 1:
-        write_fixture()
-    else:  # Continue the runs in the first folder, and save them in the second.
-        save(sys.argv[2], advanced(restore(sys.argv[1]), 3))
+    save(sys.argv[2], advanced(restore(sys.argv[1]), 3))

@@ -4,6 +4,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import orbax.checkpoint as ocp
 
 import jaxtr
 from tests.adapters import checkpoints
@@ -23,7 +24,8 @@ def test_a_new_process_continues_bit_for_bit(tmp_path):
 def test_the_stored_format_still_opens_and_continues(tmp_path):
     with zipfile.ZipFile(checkpoints.FIXTURE) as archive:
         archive.extractall(tmp_path)
-    runs = checkpoints.restore(tmp_path)
+    with ocp.StandardCheckpointer() as checkpointer:
+        runs = jaxtr.upgrade(checkpointer.restore(tmp_path), like=checkpoints.fresh())
     (w, state), solve = runs["training"], runs["solve"]
     assert (state.count, solve.steps) == (5, 3)
     np.testing.assert_allclose(state.value, squared_error(w, **checkpoints.DATA))

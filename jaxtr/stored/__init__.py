@@ -1,0 +1,1 @@
+"""Opening what earlier releases stored. It goes by names, and imports none of today's classes."""

@@ -1,0 +1,180 @@
+"""What each released format stored still opens, whole, and runs on to the solution."""
+
+import io
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from flax import nnx
+
+import jaxtr
+from jaxtr import Status
+from tests.helpers import rosenbrock
+from tests.stored import runs
+from tests.stored.runs import RUNS
+
+ARCHIVE = Path(__file__).with_name("format_1.zip")
+with zipfile.ZipFile(ARCHIVE) as archive:
+    PICKLE, MSGPACK = archive.read("states.pickle"), archive.read("states.msgpack")
+PICKLED = pickle.loads(PICKLE)
+
+
+@pytest.fixture(scope="module")
+def restored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stored")
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        archive.extractall(folder)
+    with ocp.StandardCheckpointer() as checkpointer:
+        return [checkpointer.restore(folder / "orbax"), flax.serialization.msgpack_restore(MSGPACK)]
+
+
+def assert_identical(left, right):
+    assert jax.tree.structure(left) == jax.tree.structure(right)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), left, right)
+
+
+def fields_of(state):
+    """The fields of a `State`, or of the one inside an optimiser's."""
+    if isinstance(state, jaxtr.State):
+        return state._asdict()
+    inner = state["optimiser"]
+    inner = inner if hasattr(inner, "solver") else inner[-1]
+    return inner._asdict() | inner.solver
+
+
+def rows_of(tree):
+    leaves = map(np.atleast_2d, jax.tree.leaves(tree))
+    return {row.tobytes() for leaf in leaves for row in leaf.reshape(len(leaf), -1) if row.any()}
+
+
+def assert_carried_over(old, new):
+    old, new = fields_of(old), fields_of(new)
+    kept = ("x", "value", "grad", "aux", "steps", "nit", "nfev", "njev", "nhev", "status")
+    for name in (*kept, "radius", "reference", "radius_rule", "acceptance", "best"):
+        assert_identical(old[name], new[name])
+    curvature = [leaf for leaf in jax.tree.leaves(old["model"]) if leaf.ndim == 2]
+    assert rows_of(curvature) <= rows_of(new["model"])
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_opens_however_it_was_stored_and_runs_on(name, restored):
+    run, old = RUNS[name], PICKLED[name]
+    fresh = run.fresh()
+    state = jaxtr.upgrade(old, like=fresh)
+    assert_carried_over(old, state)
+    for states in restored:
+        assert_identical(jaxtr.upgrade(states[name], like=fresh), state)
+    assert_identical(jaxtr.upgrade(state, like=fresh), state)
+
+    end = fields_of(run.advance(state, 3000))
+    assert end["status"] == Status.CONVERGED and end["nfev"] > fields_of(old)["nfev"]
+    for leaf in jax.tree.leaves(end["x"]):
+        np.testing.assert_allclose(leaf, run.solution, rtol=1e4 * np.finfo(leaf.dtype).eps ** 0.75)
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "auto_large", "auto_small", "nntr"])
+def test_the_next_trial_is_the_step_of_the_stored_curvature(name):
+    run, old = RUNS[name], PICKLED[name]
+    state = jaxtr.upgrade(old, like=run.fresh())._replace(radius=jnp.float64(1e9))
+    model, tried = getattr(old.model, "pairs", old.model), []
+
+    def recording(x):
+        jax.debug.callback(tried.append, x)
+        return rosenbrock(x)
+
+    jaxtr.step(recording, state, method=run.method)
+    jax.effects_barrier()
+    if name == "auto_small":
+        inverse = np.linalg.inv(model.matrix)
+    elif name == "nntr":
+        inverse = model.inverse
+    else:
+        inverse = np.diag(model.gamma * model.diagonal.compliance[0])
+        for slot in (model.diagonal.pairs + np.arange(10)) % 10:
+            s, y = model.s[0][slot], model.y[0][slot]
+            projection = np.eye(len(s)) - np.outer(s, y)
+            inverse = projection @ inverse @ projection.T + np.outer(s, s)
+    np.testing.assert_allclose(tried[0], old.x - inverse @ old.grad, rtol=1e-8, atol=1e-12)
+
+
+def test_a_leaf_that_is_no_array_and_a_batch():
+    state = jaxtr.upgrade(PICKLED["named"], like=runs.NAMED.fresh())
+    assert_carried_over(PICKLED["named"], state)
+    assert runs.NAMED.advance(state, 500).status == Status.CONVERGED
+
+    states = jaxtr.upgrade(PICKLED["batch"], like=runs.batch(0))
+    assert_carried_over(PICKLED["batch"], states)
+    ends = jax.vmap(lambda state: jaxtr.run(rosenbrock, state, method="lbfgs"))(states)
+    np.testing.assert_allclose(ends.x, 1, rtol=1e-9)
+
+
+def test_a_state_inside_flaxs_wrappers():
+    def wrapped(state):
+        return jax.tree.map(nnx.Variable, state["optimiser"])
+
+    run, old = RUNS["optax"], PICKLED["optax"]
+    state = jaxtr.upgrade(wrapped(old), like=wrapped(run.fresh()))
+    assert_identical(state, wrapped(jaxtr.upgrade(old, like=run.fresh())))
+
+
+def test_an_upgraded_state_can_be_donated():
+    run = RUNS["optax_auto"]
+    state = jaxtr.upgrade(PICKLED["optax_auto"], like=run.fresh())
+    later = jax.jit(lambda state: run.advance(state, 1), donate_argnums=0)(state)
+    assert optax.tree.get(later["optimiser"], "count") == run.steps + 1
+
+
+def test_a_result_and_a_study_open_directly():
+    result, study = PICKLED["result"], PICKLED["study"]
+    assert isinstance(result, jaxtr.Result) and result.success and "Converged" in repr(result)
+    np.testing.assert_allclose(result.x, 1)
+    assert result.history.accepted.sum() == result.nit
+
+    assert isinstance(study, jaxtr.Study) and "3 starts" in repr(study)
+    roots = np.sort(np.roots([4, 0, -4, 0.25]))[[0, 2]]
+    for minima in (study.minima(), PICKLED["minima"]):
+        assert all(isinstance(minimum, jaxtr.Minimum) for minimum in minima)
+        np.testing.assert_allclose([minimum.x for minimum in minima], roots)
+    np.testing.assert_allclose(study.best.x, roots[0])
+
+
+def test_a_pickle_opens_before_jaxtr_is_imported():
+    code = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__name__)"
+    opening = b"cjaxtr.api.study\nStudy\n."  # The way in which a pickle names a class.
+    assert pickle.load(io.BytesIO(opening)) is jaxtr.Study
+    for content, kind in ((opening, b"type"), (PICKLE, b"dict")):
+        output = subprocess.check_output([sys.executable, "-c", code], input=content)
+        assert output.strip() == kind
+
+
+def test_a_state_that_cannot_be_read_says_why():
+    fresh, old = RUNS["lbfgs"].fresh(), PICKLED["lbfgs"]
+    plain = flax.serialization.msgpack_restore(MSGPACK)["lbfgs"]
+    faults = {
+        "holds no jaxtr state": ("checkpoint/12", fresh),
+        "needs no upgrade": (PICKLED["result"], fresh),
+        r"lacks model/.* has model/.*another method": (PICKLED["newton"], fresh),
+        "lacks radius": ({name: plain[name] for name in plain if name != "radius"}, fresh),
+        "has novelty.*later release": (fresh._asdict() | {"novelty": 1.0}, fresh),
+        r"x is float64\[3\], but in `like` it is float64\[6\]": (old._replace(x=old.x[:3]), fresh),
+        r"x is float32\[6\]": (PICKLED["lbfgs_float32"], fresh),
+        "not only their shapes": (old, jax.eval_shape(lambda: fresh)),
+    }
+    for message, (stored, like) in faults.items():
+        with pytest.raises(ValueError, match=message):
+            jaxtr.upgrade(stored, like=like)
+
+
+def test_an_old_state_that_is_used_as_it_is_names_upgrade():
+    for name in ("lbfgs", "optax"):
+        with pytest.raises(ValueError, match=r"jaxtr\.upgrade"):
+            RUNS[name].advance(PICKLED[name], 1)
