@@ -4,10 +4,14 @@ VENV ?= .venv
 # Further requirements for the first install, such as PINS="jax==0.10.2 jaxlib==0.10.2".
 PINS ?=
 PYTEST_ARGS ?= -n 2
+# `make benchmark BENCHMARK="league cutest --half tune"` runs any module of benchmarks/.
+BENCHMARK ?= models
+NEWEST_PYTHON ?= $(shell bash .ci/find-python 3.13)
+NEWEST_VENV ?= .venv-newest
 
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install benchmark
 
 demo: $(VENV)/.installed-demo
 	$(RUN) jaxtr.demo
@@ -19,6 +23,15 @@ lint: install
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	$(VENV)/bin/lint-imports
+
+# On the newest JAX, which pip gives only to a recent Python.
+benchmark: | $(NEWEST_VENV)/bin/pip
+	$(NEWEST_VENV)/bin/pip install --quiet --disable-pip-version-check --upgrade jax jaxlib --editable ".[benchmarks]"
+	$(NEWEST_VENV)/bin/python -m benchmarks.$(BENCHMARK)
+
+$(NEWEST_VENV)/bin/pip:
+	$(or $(NEWEST_PYTHON),$(error Needs Python 3.13, or NEWEST_PYTHON=...)) -m venv $(NEWEST_VENV)
 
 install: $(VENV)/.installed-test
 
