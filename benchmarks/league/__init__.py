@@ -1,1 +1,1 @@
-"""jaxtr beside its peers, on CUTEst and on real workloads: `python -m benchmarks.league`."""
+"""jaxtr beside its peers, on CUTEst: `python -m benchmarks.league`."""

@@ -10,46 +10,40 @@ from benchmarks.league.records import read_records, write_records
 from benchmarks.league.report import environment_path, write_report
 from benchmarks.league.rules import Solver
 from benchmarks.league.runner import run_league
-from benchmarks.league.solvers import BY_NAME, find_solvers
-from benchmarks.league.summary import summarise_cutest, summarise_workloads
-from benchmarks.league.targets import TASK_NAMES, workload_task
+from benchmarks.league.solvers import BY_NAME, PACKAGES, find_solvers
 from benchmarks.tabulating import RESULTS, describe_environment
-
-_SETS = {
-    "cutest": (cutest_task, summarise_cutest),
-    "workloads": (workload_task, summarise_workloads),
-}
-_PACKAGES = ("jaxtr", "jax", "optax", "optimistix", "scipy")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)
+    if options.set == "workloads":
+        parser.error("The workloads are now part of `python -m benchmarks.models`.")
     try:
         found = {solver.name: solver for name in options.solvers for solver in find_solvers(name)}
-        selection = _select_problems(options)
+        names = _select_problems(options)
     except (ValueError, ImportError, AttributeError) as error:
         parser.error(str(error))
     suffix = "" if options.perturb is None else f"-perturbed-{options.perturb}"
-    for problem_set, names in selection.items():
-        path = options.output / f"{problem_set}{suffix}.csv"
-        load, summarise = _SETS[problem_set]
-        if not options.report_only:
-            solvers = list(found.values())
-            if options.rerun:
-                _forget(path, names, solvers)
-            options.output.mkdir(parents=True, exist_ok=True)
-            environment_path(path).write_text(describe_environment(_PACKAGES) + "\n", "utf-8")
-            run_league(names, functools.partial(load, seed=options.perturb), solvers, path)
-        if read_records(path):
-            print(f"{write_report(path, summarise)}\nWrote {path.with_suffix('.md')}")
-        else:
-            print(f"No runs in {path}.")
+    path = options.output / f"cutest{suffix}.csv"
+    if not options.report_only:
+        solvers = list(found.values())
+        if options.rerun:
+            _forget(path, names, solvers)
+        options.output.mkdir(parents=True, exist_ok=True)
+        environment_path(path).write_text(describe_environment(PACKAGES) + "\n", "utf-8")
+        run_league(names, functools.partial(cutest_task, seed=options.perturb), solvers, path)
+    if read_records(path):
+        print(f"{write_report(path)}\nWrote {path.with_suffix('.md')}")
+    else:
+        print(f"No runs in {path}.")
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.league", description=__doc__)
-    parser.add_argument("set", nargs="?", choices=list(_SETS), help="default: both")
+    parser.add_argument(
+        "set", nargs="?", choices=["cutest", "workloads"], metavar="cutest", help="the only set"
+    )
     parser.add_argument(
         "--solvers",
         nargs="+",
@@ -58,9 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         help=f"{', '.join(BY_NAME)}, peers, or module:NAME for a dict from label to jaxtr method "
         "(default: jaxtr.auto peers)",
     )
-    parser.add_argument(
-        "--problems", nargs="+", metavar="NAME", help="for instance ROSENBR, mlp or mlp/float32"
-    )
+    parser.add_argument("--problems", nargs="+", metavar="NAME", help="for instance ROSENBR")
     parser.add_argument(
         "--half", choices=HALVES, help="the even or the odd rows of the CUTEst list"
     )
@@ -72,27 +64,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _select_problems(options: argparse.Namespace) -> dict[str, list[str]]:
-    sets = {
-        "cutest": [name for name, row in listings().items() if options.half in (None, row.half)],
-        "workloads": TASK_NAMES,
-    }
-    if options.set:
-        sets = {options.set: sets[options.set]}
-    if not options.problems:
-        return sets
-
-    def spellings(name: str) -> set[str]:
-        return {name, name.partition("/")[0]}
-
-    wanted = set(options.problems)
-    unknown = wanted.difference(*(spellings(name) for names in sets.values() for name in names))
-    if unknown:
+def _select_problems(options: argparse.Namespace) -> list[str]:
+    names = [name for name, row in listings().items() if options.half in (None, row.half)]
+    wanted = set(options.problems or names)
+    if unknown := wanted.difference(names):
         raise ValueError(f"Not among the selected problems: {', '.join(sorted(unknown))}.")
-    sets = {
-        key: [name for name in names if spellings(name) & wanted] for key, names in sets.items()
-    }
-    return {key: names for key, names in sets.items() if names}
+    return [name for name in names if name in wanted]
 
 
 def _forget(path: Path, names: Sequence[str], solvers: Sequence[Solver]) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -116,12 +117,12 @@ class OptaxLbfgs:
     is_dense: bool = False
 
     def prepare(self, task: Task) -> Prepared:
-        return compile_solve(functools.partial(self._solve, task), task)
+        return compile_solve(functools.partial(self.solve, task), task)
 
     def budget_for(self, task: Task, nhev: int, nit: int) -> Budget:
         return self.budget
 
-    def _solve(self, task: Task, x0: Any, args: tuple) -> Outcome:
+    def solve(self, task: Task, x0: Any, args: tuple) -> Outcome:
         def fun(x: Any) -> jax.Array:
             return task.fun(x, *args)
 
@@ -153,9 +154,18 @@ class Optimistix:
 
     name: str
     is_dense: bool
+    budget: Budget = GRADIENT_BUDGET
 
     def prepare(self, task: Task) -> Prepared:
-        import optimistix  # Here, so that the import is not timed as compilation.
+        importlib.import_module("optimistix")  # So that the import is not timed as compilation.
+        return compile_solve(functools.partial(self.solve, task), task)
+
+    def budget_for(self, task: Task, nhev: int, nit: int) -> Budget:
+        return self.budget
+
+    def solve(self, task: Task, x0: Any, args: tuple) -> Outcome:
+        import equinox
+        import optimistix
 
         # Its own test then fires only after a step of length zero, which would recur for ever.
         tiny = float(jnp.finfo(task.dtype).tiny)
@@ -163,13 +173,6 @@ class Optimistix:
             solver = optimistix.BFGS(rtol=0.0, atol=tiny)
         else:
             solver = optimistix.LBFGS(rtol=0.0, atol=tiny, history_length=MEMORY)
-        return compile_solve(functools.partial(self._solve, solver, task), task)
-
-    def budget_for(self, task: Task, nhev: int, nit: int) -> Budget:
-        return GRADIENT_BUDGET
-
-    def _solve(self, solver: Any, task: Task, x0: Any, args: tuple) -> Outcome:
-        import equinox
 
         def fun(x: Any, args: tuple) -> tuple[jax.Array, None]:
             return task.fun(x, *args), None
@@ -190,7 +193,7 @@ class Optimistix:
             _, state, measure, nfev = carry
             # A NaN direction would halve the step size for ever.
             can_move = ~state.terminate & (state.search_state.step_size > 0)
-            return (measure > task.threshold) & can_move & (GRADIENT_BUDGET.left(nfev) > 0)
+            return (measure > task.threshold) & can_move & (self.budget.left(nfev) > 0)
 
         start = (x0, first_arrays, jnp.array(jnp.inf, task.dtype), jnp.int32(0))
         x, state, _, nfev = jax.lax.while_loop(should_continue, step, start)

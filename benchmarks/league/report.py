@@ -1,13 +1,13 @@
 """Write the Markdown summary and the performance profiles beside a CSV of records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from benchmarks.league.records import Record, read_records
 from benchmarks.league.rules import DENSE_SIZE_LIMIT
-from benchmarks.league.summary import by_solver
+from benchmarks.league.summary import by_solver, summarise_cutest
 from jaxtr.report import performance_profile, plot_profile
 
 _COSTS = {"time": "seconds", "work": "work"}
@@ -19,14 +19,14 @@ def environment_path(records_path: Path) -> Path:
     return records_path.with_name(f"{records_path.stem}-environment.txt")
 
 
-def write_report(records_path: Path, summarise: Callable[[Sequence[Record]], str]) -> str:
+def write_report(records_path: Path) -> str:
     """Report on every record in the CSV, and return the Markdown."""
     records = read_records(records_path)
     sections = [f"# Benchmark: {records_path.stem}"]
     if environment_path(records_path).exists():
         sections.append(environment_path(records_path).read_text(encoding="utf-8").strip())
     sections += [
-        summarise(records),
+        summarise_cutest(records),
         "## Performance profiles",
         "A problem that a solver did not run counts as a failure, as n > "
         f"{DENSE_SIZE_LIMIT} does for the dense solvers.",

@@ -59,6 +59,12 @@ class Scipy:
     def budget_for(self, task: Task, nhev: int, nit: int) -> Budget:
         return self.budget
 
+    def solve_from(self, x0: NDArray, task: Task, derivatives: "_Derivatives") -> Outcome:
+        """Run from a flat start, with derivatives that may be shared between stop rules."""
+        run = _Run(self, task, derivatives)
+        run.x = np.asarray(x0, np.float64)
+        return run.solve()
+
 
 class _Derivatives:
     """Derivatives with respect to a flat x, each compiled on first use."""

@@ -6,6 +6,7 @@ from benchmarks.league.jax_solvers import Jaxtr, OptaxLbfgs, Optimistix
 from benchmarks.league.rules import DENSE_BUDGET, GRADIENT_BUDGET, MATRIX_FREE_BUDGET, Solver
 from benchmarks.league.scipy_solvers import Scipy
 
+PACKAGES = ("jaxtr", "jax", "optax", "optimistix", "scipy")
 PEERS: tuple[Solver, ...] = (
     OptaxLbfgs(),
     Optimistix("optimistix.LBFGS", is_dense=False),

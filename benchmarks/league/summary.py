@@ -16,7 +16,6 @@ from benchmarks.league.rules import (
 )
 from benchmarks.league.scipy_solvers import TIME_CAP_SECONDS
 from benchmarks.league.solvers import BY_NAME, PEERS
-from benchmarks.league.targets import REFERENCE_EVALUATIONS, TOLERANCES
 from benchmarks.tabulating import Row, markdown_table
 
 Runs = dict[str, Record]  # One solver's, by problem.
@@ -123,54 +122,6 @@ def summarise_cutest(records: Sequence[Record]) -> str:
             markdown_table([_overview(name, runs, lowest) for name, runs in solvers.items()]),
             f"## Unsolved by {baseline_name}",
             markdown_table(failures) if failures else "None.",
-            f"## Rules\n\n{_RULES}",
-        ]
-    )
-
-
-def summarise_workloads(records: Sequence[Record]) -> str:
-    solvers = by_solver(records)
-    baseline_name, baseline = next(iter(solvers.items()))
-    headline = []
-    for name, run in baseline.items():
-        peers = [r for r in records if r.problem == name and r.solver in _PEER_NAMES and r.solved]
-        fastest = min(peers, key=lambda record: record.seconds, default=None)
-        headline.append(
-            {
-                "Workload": name,
-                "n": run.n,
-                "Target": f"{run.target:.9g}",
-                f"{baseline_name}, ms": 1e3 * run.seconds if run.solved else run.ending,
-                "Fastest peer": fastest.solver if fastest else None,
-                "Its ms": 1e3 * fastest.seconds if fastest else None,
-                "Speed-up": fastest.seconds / run.seconds if fastest and run.solved else None,
-            }
-        )
-    details = [
-        {
-            "Workload": name,
-            "Solver": run.solver,
-            "Ending": run.ending,
-            "Loss": f"{run.value:.9g}",
-            "ms": 1e3 * run.seconds,
-            "Evaluations": run.nfev,
-            "Products": run.nhev,
-            "Compile, s": run.compile_seconds,
-            "Peak KiB": run.peak_bytes / 1024,
-        }
-        for name in dict.fromkeys(record.problem for record in records)
-        for runs in solvers.values()
-        if (run := runs.get(name))
-    ]
-    tolerances = " and ".join(f"{share:g} in {dtype}" for dtype, share in TOLERANCES.items())
-    return "\n\n".join(
-        [
-            "## Time to the same loss",
-            "Every solver stops at the target f* + τ(f₀ − f*). f₀ is the loss at the start, f* the "
-            f"loss after {REFERENCE_EVALUATIONS} evaluations of optax.lbfgs in float64, and τ is "
-            f"{tolerances}. SciPy's own arithmetic is always float64.",
-            markdown_table(headline),
-            f"## Every run\n\n{markdown_table(details)}",
             f"## Rules\n\n{_RULES}",
         ]
     )

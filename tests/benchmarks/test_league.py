@@ -15,7 +15,6 @@ from benchmarks.league.rules import GRADIENT_BUDGET, Budget, Outcome, Prepared, 
 from benchmarks.league.runner import measure, run_league
 from benchmarks.league.solvers import BY_NAME, PEERS
 from benchmarks.league.summary import geometric_mean_ratio
-from benchmarks.league.workloads import WORKLOADS
 
 ROSENBROCK = Task("ROSENBR", chained_rosenbrock, rosenbrock_start(2), repeat_seconds=0)
 
@@ -191,15 +190,7 @@ def test_perturbation_is_seeded_and_respects_scale():
     np.testing.assert_allclose(moved[:2], x0[:2], rtol=0.25)
 
 
-@pytest.mark.parametrize("name", WORKLOADS)
-def test_workload_stays_in_float32(name):
-    fun, x0, args = WORKLOADS[name]()
-    x0, args = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (x0, args))
-    loss = jax.eval_shape(fun, x0, *args)
-    assert (loss.shape, loss.dtype) == ((), np.float32)
-
-
-def test_cluster_relaxes_to_the_known_minimum_of_38_atoms():
-    fun, x0, args = WORKLOADS["lennard_jones"]()
-    task = Task("cluster", fun, jnp.asarray(x0), args, gtol=1e-4, repeat_seconds=0)
-    assert measure(BY_NAME["scipy.L-BFGS-B"], task).value == pytest.approx(-173.928427, abs=1e-6)
+def test_workloads_point_to_their_new_command(capsys):
+    with pytest.raises(SystemExit):
+        main(["workloads"])
+    assert "python -m benchmarks.models" in capsys.readouterr().err

@@ -70,7 +70,7 @@ def sensor_network(rng: np.random.Generator) -> Objective:
         squares = jnp.sum((positions[first] - positions[second]) ** 2, axis=1)
         return jnp.sum((jnp.sqrt(squares + 0.1**2) - ranges) ** 2)  # Smooth where two nodes meet.
 
-    return Objective(loss, lambda rng: rng.normal(sensors.ravel(), 20), sensors.ravel())
+    return Objective(loss, lambda rng: rng.normal(sensors.ravel(), 10), sensors.ravel())
 
 
 def _rotated(u: jax.Array, v: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -62,7 +62,7 @@ def iris_mixture(rng: np.random.Generator) -> Objective:
 
 
 def wine_mixture(rng: np.random.Generator) -> Objective:
-    """The same for the wines, by standardised alcohol, flavanoids, colour and proline."""
+    """Three axis-aligned Gaussians for the wines, by alcohol, flavanoids, colour and proline."""
     features, cultivars = datasets.load_wine(return_X_y=True)
     return _gaussian_mixture(standardised(features[:, [0, 6, 9, 12]]), cultivars)
 

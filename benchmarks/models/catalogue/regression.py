@@ -64,7 +64,8 @@ def cox_survival(rng: np.random.Generator) -> Objective:
 
     def loss(coefficients: jax.Array) -> jax.Array:
         log_hazards = covariates @ coefficients
-        return jnp.sum(died * (jax.lax.cumlogsumexp(log_hazards) - log_hazards))
+        at_risk = jnp.cumsum(jnp.exp(log_hazards))  # cumlogsumexp takes far longer to compile.
+        return jnp.sum(died * (jnp.log(at_risk) - log_hazards))
 
     return Objective(loss, zero_start(8))
 
