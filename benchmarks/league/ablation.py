@@ -18,7 +18,7 @@ from benchmarks.league.problems import cutest_task, listings
 from benchmarks.league.rules import GTOL, Task
 from benchmarks.tabulating import RESULTS, markdown_table
 from jaxtr import parts
-from jaxtr.methods._ours import _DENSE_UP_TO, Auto
+from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
 
 def _references(default: Any) -> dict[str, Any]:
@@ -60,8 +60,8 @@ class _OneOf:
 class _AutoWith(Auto):
     choice: float = 0.0
 
-    def choose(self, objective: Any, x: Any) -> jaxtr.TrustRegion:
-        method = Auto().choose(objective, x)
+    def choose(self, *problem: Any) -> jaxtr.TrustRegion:
+        method = Auto().choose(*problem)
         rules = list(_references(method.reference).values())
         return dataclasses.replace(method, reference=_OneOf(rules, self.choice))
 
@@ -74,7 +74,9 @@ def _evaluations(task: Task) -> list[int | None]:
         return (jnp.abs(state.grad).max() <= GTOL) | judge.is_spent(task, state.nfev, state.nhev)
 
     for choice in range(len(_references(None))):
-        result = jaxtr.minimize(task.fun, task.x0, method=_AutoWith(float(choice)), stop=stop)
+        result = jaxtr.minimize(
+            task.fun, task.x0, method=_AutoWith(choice=float(choice)), stop=stop
+        )
         nfev, nhev, nit = int(result.nfev), int(result.nhev), int(result.nit)
         within = judge.budget_for(task, nhev, nit).left(nfev, nhev) >= 0
         found.append(nfev if within and np.abs(result.grad).max() <= GTOL else None)
@@ -91,14 +93,12 @@ def main() -> None:
 
     def summary(index: int) -> dict[str, Any]:
         ratios = {name: row[index] / row[0] for name, row in runs.items() if row[index] and row[0]}
-        dense = {name for name in ratios if listings()[name].n <= _DENSE_UP_TO}
+        dense = {name for name in ratios if listings()[name].n <= DENSE_UP_TO}
         return {
             "Reference": labels[index],
             f"Solved, of {len(runs)}": sum(row[index] is not None for row in runs.values()),
-            f"Evaluations, n ≤ {_DENSE_UP_TO}": statistics.geometric_mean(map(ratios.get, dense)),
-            f"n > {_DENSE_UP_TO}": statistics.geometric_mean(
-                map(ratios.get, ratios.keys() - dense)
-            ),
+            f"Evaluations, n ≤ {DENSE_UP_TO}": statistics.geometric_mean(map(ratios.get, dense)),
+            f"n > {DENSE_UP_TO}": statistics.geometric_mean(map(ratios.get, ratios.keys() - dense)),
             "Fewer": sum(ratio < 1 for ratio in ratios.values()),
             "More": sum(ratio > 1 for ratio in ratios.values()),
         }

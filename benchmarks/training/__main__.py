@@ -1,7 +1,6 @@
 """Run `python -m benchmarks.training`. It writes a table, and a plot of loss against time."""
 
 import argparse
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,7 +23,7 @@ OPTIMISERS = {
     "Adam 1e-2": optax.adam(1e-2),
     "as_optax": jaxtr.as_optax(),
 }
-SELF_SCALED = dataclasses.replace(jaxtr.methods.lbfgs(eta=0.0), model=jaxtr.parts.SelfScaledBFGS())
+SELF_SCALED = jaxtr.methods.bfgs()
 
 
 class Study(NamedTuple):

@@ -39,9 +39,10 @@ def total(v: Vector) -> Array:
     return add_up(jnp.sum(leaf) for leaf in jax.tree.leaves(v))
 
 
-def totals(*vs: Vector) -> list[Array]:
+def totals(*vs: Vector, save_memory: bool = False) -> list[Array]:
     """The `total` of each vector. Where they are short, all are found in one pass."""
-    by_leaf = map(reductions.sums, zip(*map(jax.tree.leaves, vs), strict=True))
+    leaves = zip(*map(jax.tree.leaves, vs), strict=True)
+    by_leaf = [reductions.sums(arrays, save_memory) for arrays in leaves]
     return [add_up(terms) for terms in zip(*by_leaf, strict=True)]
 
 

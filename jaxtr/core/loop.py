@@ -69,7 +69,8 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         nhev=state.nhev + products(proposal.step, trial),
     )
     here = trials.as_iterate(objective, current_point(after), after.grad_norm, box)
-    after = _update_parts(method, after, here, trial, verdict)
+    lesson = trial._replace(finite=trial.finite & proposal.instructive)
+    after = _update_parts(method, after, here, lesson, verdict)
 
     # 5. Stop, or go to 1.
     return test.update(state, after, trial, here), trial

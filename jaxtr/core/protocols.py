@@ -206,6 +206,7 @@ class Proposal(NamedTuple):
     reference: Array  # The value to beat.
     own: Array  # The point is the stop test's. It is neither judged nor counted as a trial.
     imposed: Array  # The stop test makes it the iterate.
+    instructive: Array | bool = True  # The model may learn from it.
 
 
 class StopTest(Protocol):

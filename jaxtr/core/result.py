@@ -58,7 +58,7 @@ class Result:
         aux: The objective's auxiliary output at x, with `has_aux`.
         status: A `Status` code.
         nit: Accepted steps.
-        nfev: Evaluations of the objective: the start, the trials and the stop test's probes.
+        nfev: Evaluations of the objective: the start, the trials and the stop test's points.
         njev: Evaluations of the gradient.
         nhev: Hessian-vector products; a dense Hessian counts one for each variable.
         history: A `History`, if one was asked for.

@@ -1,6 +1,7 @@
 """A method as a sequence of stages, each of which is the same loop over the same `State`.
 
-A method of one stage is the usual case, and compiles to the loop alone.
+A stage ends when its rule or the stop test says so. The next then starts its parts afresh from x,
+and the first follows the last. A method of one stage compiles to the loop alone.
 """
 
 import dataclasses
@@ -9,58 +10,56 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.algebra import layout
+from jaxtr.algebra import layout, vectors
 from jaxtr.core import loop
 from jaxtr.core.method import TrustRegion
-from jaxtr.core.part import part, static
-from jaxtr.core.protocols import Handover, Model, Subproblem, Trial
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Handover, Trial
 from jaxtr.core.state import Stage, State, hand_over
 from jaxtr.core.status import Status
 
 
 @part
 class Staged(TrustRegion):
-    """A method that, when `handover` says so, goes on with the next model and subproblem.
+    """A method that others follow. It is a `TrustRegion`, so that its parts can be replaced."""
 
-    The other parts serve every stage. With `take_turns`, the last stage hands back to the first.
-    """
-
-    later: tuple[tuple[Model, Subproblem], ...] = ()
-    handover: Handover | None = None
-    take_turns: bool = static(False)
+    later: tuple[TrustRegion, ...] = ()
+    until: tuple[Handover, ...] = ()  # A rule for each stage.
 
 
-def in_stages(first: TrustRegion, *later: tuple[Model, Subproblem], **options: Any) -> Staged:
+def in_stages(first: TrustRegion, *later: TrustRegion, until: tuple[Handover, ...]) -> Staged:
     fields = {name: value for name, value in vars(first).items() if name != "_kind"}
-    return Staged(**fields, later=later, **options)
+    return Staged(**fields, later=later, until=until)
 
 
-def methods_of(method: TrustRegion) -> list[TrustRegion]:
-    later = method.later if isinstance(method, Staged) else ()
-    return [method, *(dataclasses.replace(method, model=m, subproblem=s) for m, s in later)]
+def methods_of(first: TrustRegion) -> list[TrustRegion]:
+    """Each stage's method. Only models have a state apiece, so the other parts must be alike."""
+
+    def fitted(method: TrustRegion) -> TrustRegion:
+        roles = ("radius", "acceptance")
+        unlike = [r for r in roles if type(getattr(method, r)) is not type(getattr(first, r))]
+        return dataclasses.replace(method, **{r: getattr(first, r) for r in (*unlike, "reference")})
+
+    return [first, *map(fitted, getattr(first, "later", ()))]
 
 
 class Plan(NamedTuple):
-    """The task of each stage, and what drivers do with them."""
+    """The task of each stage and the rules that end them, with what drivers do with those."""
 
     tasks: tuple[loop.Task, ...]
-
-    @property
-    def is_staged(self) -> bool:
-        return len(self.tasks) > 1
+    until: tuple[Handover, ...]  # Empty if there is one stage.
 
     def blank_state(self, x: layout.PyTree) -> State:
         """A state whose first pass evaluates x."""
         state = loop.blank_state(self.tasks[0], x)
-        if self.is_staged:
-            later = (task.method.model.init(layout.to_vector(x)) for task in self.tasks[1:])
-            stage = Stage(state.steps, self._method.handover.init(state.radius.dtype))
-            state = state._replace(model=(state.model, *later), stage=stage)
+        if self.until:
+            models = tuple(task.method.model.init(layout.to_vector(x)) for task in self.tasks)
+            evidence = tuple(rule.init(state.radius.dtype) for rule in self.until)
+            state = state._replace(model=models, stage=Stage(state.steps, evidence))
         return self.restart(state)
 
     def restart(self, state: State) -> State:
-        if self.is_staged:
-            state = hand_over(state, jnp.ones((), bool), 0)
+        state = hand_over(state, jnp.ones((), bool), 0) if self.until else state
         return loop.restart(self.tasks[0], state)
 
     def goes_on(self, state: State, last_step: Array) -> Array:
@@ -72,9 +71,6 @@ class Plan(NamedTuple):
     def next_stage(self, state: State, last_step: Array) -> Array:
         """The stage that has work to do, or −1."""
         return jnp.where(self.goes_on(state, last_step), state.stage.number, -1)
-
-    def can_be_left(self, number: int) -> bool:
-        return self.is_staged and (number + 1 < len(self.tasks) or self._method.take_turns)
 
     def advance(self, number: int, state: State) -> tuple[State, Trial]:
         """One pass of a stage."""
@@ -91,19 +87,15 @@ class Plan(NamedTuple):
                 carry = self._iterate_stage(number, *carry, last_step, observe)
             return carry
 
-        if only is None and self.can_be_left(len(self.tasks) - 1):
-            return lax.while_loop(
-                lambda carry: self.goes_on(carry[0], last_step), each_in_turn, (state, notes)
-            )
-        return each_in_turn((state, notes))
+        if only is not None or not self.until:
+            return each_in_turn((state, notes))
+        return lax.while_loop(lambda c: self.goes_on(c[0], last_step), each_in_turn, (state, notes))
 
     def _iterate_stage(
         self, number: int, state: State, notes: Any, last_step: Array, observe: loop.Observer
     ) -> tuple[State, Any]:
         def goes_on(state: State) -> Array:
-            if self.is_staged:
-                return self.next_stage(state, last_step) == number
-            return self.goes_on(state, last_step)
+            return self.goes_on(state, last_step) & (not self.until or state.stage.number == number)
 
         def watch(notes: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
             return observe(notes, before, self._weigh_handover(number, after, trial), trial, live)
@@ -113,23 +105,36 @@ class Plan(NamedTuple):
         return self._left(number, after, state), notes
 
     def _weigh_handover(self, number: int, state: State, trial: Trial) -> State:
-        if not self.can_be_left(number):
+        if not self.until:
             return state
-        evidence, due = self._method.handover.update(state.stage.evidence, trial)
+        found, due = self.until[number].update(state.stage.evidence[number], trial)
         due &= self.tasks[number].test.is_stepping(state) & ~state.progress.starting
-        state = state._replace(stage=state.stage._replace(evidence=evidence))
-        return hand_over(state, due, (number + 1) % len(self.tasks))
+        stage = state.stage._replace(evidence=_with(state.stage.evidence, number, found))
+        return hand_over(state._replace(stage=stage), due, (number + 1) % len(self.tasks))
 
     def _entered(self, number: int, state: State) -> State:
-        """The state as a stage's loop sees it: with that stage's model alone."""
-        return state._replace(model=state.model[number]) if self.is_staged else state
+        """The state as a stage's loop sees it: with that stage's model alone.
+
+        A run that never pauses within a stage may have None for its models. They then take memory
+        only during their own stage.
+        """
+        if not self.until:
+            return state
+        model = self._new_model(number, state) if state.model is None else state.model[number]
+        return state._replace(model=model)
 
     def _left(self, number: int, state: State, before: State) -> State:
-        if not self.is_staged:
+        if not self.until:
             return state
-        models = (*before.model[:number], state.model, *before.model[number + 1 :])
-        return state._replace(model=models)
+        if before.model is None:
+            return state._replace(model=None)
+        ended = (before.stage.number == number) & (state.stage.number != number)
+        model = vectors.select(ended, self._new_model(number, state), state.model)
+        return state._replace(model=_with(before.model, number, model))
 
-    @property
-    def _method(self) -> Any:
-        return self.tasks[0].method
+    def _new_model(self, number: int, state: State) -> Any:
+        return self.tasks[number].method.model.init(layout.to_vector(state.x))
+
+
+def _with(entries: tuple[Any, ...], index: int, entry: Any) -> tuple[Any, ...]:
+    return (*entries[:index], entry, *entries[index + 1 :])

@@ -17,7 +17,7 @@ from jaxtr.core.loop import Task
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.stages import Plan, methods_of
-from jaxtr.methods._ours import Auto
+from jaxtr.methods._auto import Auto
 from jaxtr.stopping.combined import Stopping
 
 Method: TypeAlias = str | TrustRegion | Auto
@@ -147,22 +147,28 @@ def _is_scalar_array(value: Any) -> bool:
     return layout.is_array(value) and value.ndim == 0
 
 
-def plan(
-    objective: Objective,
-    x: PyTree,
-    method: Any,
-    test: Stopping,
-    box: Box | None = None,
-    chosen_for: Objective | None = None,
-) -> Plan:
-    """Inside `jit`: settle the method, and give its hyperparameters the solver's dtype."""
-    chosen_for = chosen_for or objective
+def settled(
+    method: Any, objective: Objective, x: PyTree, box: Box | None = None, models: Any = None
+) -> list[TrustRegion]:
+    """Inside `jit`: the method of each stage, with hyperparameters of the solver's dtype."""
     method = method.content() if isinstance(method, Static) else method[0]
     if isinstance(method, Auto):
-        method = method.choose(chosen_for, x)
+        method = method.choose(objective, x, box is not None, models)
+    first, *later = methods_of(layout.thaw(_in_dtype_of(x, method)))
+    return [first, *(each for each in later if not is_exact(each) or objective.second_order())]
+
+
+def plan(
+    objective: Objective, x: PyTree, stages: list[Any], test: Stopping, box: Box | None = None
+) -> Plan:
+    def task(number: int) -> Task:
+        following = (number + 1) % len(stages) if len(stages) > 1 else None
+        built = _in_dtype_of(x, test).build(objective, x, stages[number], box, following)
+        return Task(objective, stages[number], built, box)
+
+    return Plan(tuple(map(task, range(len(stages)))), stages[0].until if len(stages) > 1 else ())
+
+
+def _in_dtype_of(x: PyTree, tree: Any) -> Any:
     dtype = layout.working_dtype(x)
-    method, test = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (method, test))
-    first, *later = methods_of(layout.thaw(method))
-    stages = [first, *(each for each in later if not is_exact(each) or chosen_for.second_order())]
-    tests = (test.build(objective, x, each, box, each is stages[-1]) for each in stages)
-    return Plan(tuple(Task(objective, *pair, box) for pair in zip(stages, tests, strict=True)))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)

@@ -27,7 +27,7 @@ def problem(args: Any, has_aux: bool, method: Any, gtol: Any, stop: Any) -> tupl
 def first_state(fun: Any, x0: PyTree, problem: Any) -> State:
     """Inside `jit`: the state after the evaluation of x0."""
     x0 = inputs.traced_parameters(detach(x0))
-    plan, digest = _plan(fun, x0, *problem)
+    plan, digest = _plan(fun, x0, None, problem)
     return plan.advance(0, plan.blank_state(x0))[0]._replace(checksum=digest)
 
 
@@ -47,15 +47,17 @@ def resume(fun: Callable[..., Any], state: State, problem: Any, steps: Any, as_r
         steps = int(rest[1])
 
 
-def _plan(fun: Any, x: PyTree, args: PyTree, has_aux: Static, *choices: Any) -> tuple[Plan, Array]:
+def _plan(fun: Any, x: PyTree, models: Any, problem: Any) -> tuple[Plan, Array]:
     """The plan, and a checksum of the arrays that its objective depends on."""
-    objective = detach(tracing.trace(fun, x, args, has_aux.content))
-    return inputs.plan(objective, x, *detach(choices)), checksum(objective.inputs)
+    args, has_aux, method, test = problem
+    objective, method, test = detach((tracing.trace(fun, x, args, has_aux.content), method, test))
+    stages = inputs.settled(method, objective, x, models=models)
+    return inputs.plan(objective, x, stages, test), checksum(objective.inputs)
 
 
 def _resume(fun: Any, state: State, problem: Any, steps: Any, mode: Static) -> tuple[State, Any]:
     (as_run, only), state = mode.content, detach(state)
-    plan, digest = _plan(fun, state.x, *problem)
+    plan, digest = _plan(fun, state.x, state.model, problem)
     _check_fit(state, jax.eval_shape(plan.blank_state, state.x))
     paused = (state.status == Status.RUNNING) | (state.status == Status.STEP_LIMIT)
     state = state._replace(status=jnp.where(paused, int(Status.RUNNING), state.status))

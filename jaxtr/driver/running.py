@@ -49,7 +49,8 @@ class Run(NamedTuple):
     observe: Observer
 
     def iterate(self, only: int | None = None) -> tuple[State, History | None]:
-        return self.plan.iterate(*self[1:], only)
+        state = self.state._replace(model=None) if self.plan.until else self.state
+        return self.plan.iterate(state, *self[2:], only)
 
     def result(self, state: State, history: History | None) -> Result:
         point = final_point(state, self.plan.tasks[0].objective.eps)
@@ -61,8 +62,9 @@ def begin(objective: Objective, x0: PyTree, settings: Settings) -> Run:
     """Inside `jit`: the run, hidden from differentiation."""
     objective, x0, settings = implicit.detach((objective, x0, settings))
     box, last_step = as_box(settings.bounds, x0), inputs.traced_step_limit(settings.max_steps)
-    plan = inputs.plan(objective, x0, settings.method, settings.test, box)
-    state = plan.blank_state(start_inside(box, x0, plan.tasks[0].method))
+    stages = inputs.settled(settings.method, objective, x0, box)
+    plan = inputs.plan(objective, x0, stages, settings.test, box)
+    state = plan.blank_state(start_inside(box, x0, stages[0]))
     watching = settings.observers.start(state, lambda state: plan.goes_on(state, last_step))
     return Run(plan, state, last_step, *watching)
 
@@ -100,7 +102,7 @@ def work(
         run = run._replace(state=carry[0], history=carry[1])
     state, history = run.iterate(only.content)
     result = with_derivatives(run.result(state, history), objective, x0, settings)
-    if only.content is None or not run.plan.can_be_left(only.content):
+    if only.content is None or not run.plan.until:
         return result, None, None
     return result, state, run.plan.next_stage(state, run.last_step)
 

@@ -1,10 +1,11 @@
 """Presets: each is a few lines that combine the parts in `jaxtr.parts`."""
 
+from jaxtr.methods._auto import auto
 from jaxtr.methods._esmaeili_kimiaei import atrn, atrs, ttr
 from jaxtr.methods._gauss_newton import gauss_newton, gauss_newton_cg
 from jaxtr.methods._kimiaei_esmaeili_rahpeymaii import nmtra, nmtrn, nmtrz
 from jaxtr.methods._liu_ma import bls, nntr, ntr, utr
-from jaxtr.methods._ours import auto, lbfgs, newton, newton_cg
+from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_cg
 from jaxtr.methods._saeidian_arzani import ainart, fatra, ftrb, trfbb
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "atrn",
     "atrs",
     "auto",
+    "bfgs",
     "bls",
     "fatra",
     "ftrb",

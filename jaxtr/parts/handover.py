@@ -1,30 +1,55 @@
 """Rules that end a stage of a method."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.part import part
+from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Trial
 
-_EVALUATIONS = 1000
+_DIGIT = 0.1
+_UNDERRATED = 0.1  # Of the curvature measured along a step. The true Hessian seldom gives less.
+_IN_A_ROW = 5
 _SLOW = 0.02  # A relative decrease of f below which the residuals count as here to stay.
 _FAST = 0.2
 _MISJUDGED = 0.25  # Near the solution, this error is the rate at which Gauss-Newton converges.
 _STRIKES = 3
 
 
+class LastDigit(NamedTuple):
+    grad_norm: Array
+    trials_since: Array
+
+
 @part
-class LongRun:
-    """A quasi-Newton run that is this long has met a condition number that it cannot learn."""
+class Crawling:
+    """‖g‖ has not fallen tenfold in `trials` trials."""
+
+    trials: int = static()
+
+    def init(self, dtype: Any) -> LastDigit:
+        return LastDigit(jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32))
+
+    def update(self, last: LastDigit, trial: Trial) -> tuple[LastDigit, Array]:
+        size = trial.new.grad_norm
+        gained = trial.first | (trial.accepted & (size < _DIGIT * last.grad_norm))
+        since = jnp.where(gained, 0, last.trials_since + ~trial.probe)
+        return LastDigit(jnp.where(gained, size, last.grad_norm), since), since >= self.trials
+
+
+@part
+class MissingCurvature:
+    """Step after step meets curvature that the Hessian lacks: it is not finite, or it is wrong."""
 
     def init(self, dtype: Any) -> Array:
         return jnp.zeros((), jnp.int32)
 
-    def update(self, evaluations: Array, trial: Trial) -> tuple[Array, Array]:
-        evaluations = jnp.where(trial.first, 0, evaluations + 1)
-        return evaluations, evaluations >= _EVALUATIONS
+    def update(self, streak: Array, trial: Trial) -> tuple[Array, Array]:
+        modelled = -2 * (trial.slope + trial.predicted)  # sᵀBs.
+        missing = (trial.curvature > 0) & (modelled < _UNDERRATED * trial.curvature)
+        streak = jnp.where(trial.accepted, jnp.where(missing, streak + 1, 0), streak)
+        return streak, streak >= _IN_A_ROW
 
 
 @part

@@ -26,9 +26,10 @@ class Check(NamedTuple):
     shift: Vector
     escapes: Array  # Rejected trials in a row in the ESCAPE phase.
     went_back: Array  # Whether the run has started again from its best point.
+    handed_on: Array  # Whether a stage has stalled and left the run to the next.
     stall: Any
     probing: Any
-    curvature: Any  # None unless a later stage has the exact Hessian.
+    curvature: Any  # None unless the method has stages.
 
 
 class Pass(NamedTuple):

@@ -18,7 +18,7 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.stopping import default, saddle, stall, tolerance
 from jaxtr.stopping.check import ESCAPE, STEP, Check, Examiner, Pass, updated
-from jaxtr.stopping.detour import GoBack
+from jaxtr.stopping.retry import GoBack, SecondOpinion
 
 
 @part
@@ -29,9 +29,14 @@ class Stopping:
     stop: Callable[[State], Array] | None = static(None)
 
     def build(
-        self, objective: Objective, x: Any, method: TrustRegion, box: Box | None, is_last: bool
+        self,
+        objective: Objective,
+        x: Any,
+        method: TrustRegion,
+        box: Box | None,
+        following: int | None,
     ) -> "CombinedTest":
-        """The test for one stage of a run."""
+        """The test for one stage of a run. `following` is the next stage, if there are several."""
         coarsest = (jnp.finfo(leaf.dtype).eps for leaf in layout.variables(x))
         eps = tuple(max(float(each), objective.eps) for each in coarsest)
         # A paper's method is left as published, and `stop` is the user's last word on success.
@@ -45,11 +50,13 @@ class Stopping:
             examiners += [tolerance.Jitter(eps)] if is_ours else []
         if verifies and is_exact(method):
             examiners.append(saddle.Escape())
-        elif verifies and not is_last:
-            examiners.append(saddle.Differences(method.model, max(eps), box))
+        elif verifies and following is not None:
+            examiners.append(saddle.Differences(method.model, max(eps), box, following))
         if verifies or is_ours:
             examiners.append(GoBack(verifies, is_ours, max(eps)))
-        return CombinedTest(examiners, patience, objective.eps, max(eps), not is_last)
+        if following is not None:
+            examiners.append(SecondOpinion(following))
+        return CombinedTest(examiners, patience, objective.eps, max(eps), following is not None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +65,15 @@ class CombinedTest:
     patience: int
     value_eps: float
     eps: float  # The coarsest precision, of f or of any variable.
-    has_later_stage: bool
+    is_staged: bool
 
     def init(self, at: Iterate) -> Check:
         zero, shift = jnp.zeros((), jnp.int32), vectors.zeros_like(at.x)
-        search = saddle.blank_search(at.x) if self.has_later_stage else None
+        search = saddle.blank_search(at.x) if self.is_staged else None
         records = stall.start(at.value, at.grad_norm)
-        return Check(zero + STEP, shift, zero, zero > 0, records, default.start(at.x), search)
+        return Check(
+            zero + STEP, shift, zero, zero > 0, zero > 0, records, default.start(at.x), search
+        )
 
     def restart(self, state: State) -> Check:
         zero = jnp.zeros((), jnp.int32)
@@ -72,6 +81,7 @@ class CombinedTest:
             phase=zero + STEP,
             escapes=zero,
             went_back=zero > 0,
+            handed_on=zero > 0,
             stall=stall.start(state.value, state.grad_norm),
             probing=default.start(layout.to_vector(state.x), state.check.probing),
         )

@@ -21,6 +21,7 @@ _MOST_DIFFERENCES = 30  # As many products as `Steihaug` spends on the exact Hes
 # Conjugate gradients cannot shrink the residual along negative curvature. So once all of it is this
 # share of what a typical direction began with, there is about this chance that one was missed.
 _MISSED = 0.01
+_NEARLY = 10  # Times the curvature that counts as zero.
 
 
 class Escape:
@@ -45,20 +46,21 @@ class Escape:
 
 
 class Search(NamedTuple):
-    """Conjugate gradients on the Hessian in the model's units. `Check.shift` is its direction p."""
+    """Conjugate gradients on the Hessian in some units. `Check.shift` is its direction p."""
 
-    units: Vector
     residual: Vector
     rr: Array  # ‖residual‖² and ‖p‖².
     pp: Array
     scale: Array  # shift = scale·units·p.
-    stiffest: Array  # The largest curvature met.
+    stiffest: Array  # The largest and the smallest curvature met.
+    softest: Array
     differences: Array
+    by_size: Array  # The units are the variables' sizes, and not the model's.
 
 
 def blank_search(x: Vector) -> Search:
-    zeros, zero = vectors.zeros_like(x), jnp.zeros((), vectors.dtype(x))
-    return Search(zeros, zeros, zero, zero, zero, zero, jnp.zeros((), jnp.int32))
+    zero, count = jnp.zeros((), vectors.dtype(x)), jnp.zeros((), jnp.int32)
+    return Search(vectors.zeros_like(x), zero, zero, zero, zero, zero, count, count > 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,10 +73,12 @@ class Differences:
     model: Model
     eps: float
     box: Box | None
+    following: int
 
     def propose(self, state: State, at: Iterate, proposal: Proposal) -> Proposal:
-        shifted = vectors.plus(at.x, state.check.shift)
-        return own_point(proposal, state.check.phase == DIFFERENCE, shifted, False)
+        wanted, shifted = state.check.phase == DIFFERENCE, vectors.plus(at.x, state.check.shift)
+        # The model's units must stay as they are while the search uses them.
+        return own_point(proposal, wanted, shifted, False)._replace(instructive=~wanted)
 
     def examine(self, state: State, last: Pass) -> State:
         searching = last.before.check.phase == DIFFERENCE
@@ -90,42 +94,60 @@ class Differences:
         phase = jnp.where(begin | searching, DIFFERENCE, state.check.phase)
         phase = jnp.where(clear | doubt, STEP, phase)
         state = updated(state, status, phase=phase, shift=shift, curvature=search)
-        return hand_over(state, doubt, state.stage.number + 1)
+        return hand_over(state, doubt, self.following)
 
     def _advance(self, search: Search, state: State, last: Pass, begin: Array) -> tuple[Any, ...]:
+        """Read a difference and choose the next. Also whether all is clear, or there is doubt."""
         trial, x, n = last.trial, last.here.x, vectors.size(last.here.x)
-        units = vectors.select(begin, self._units(state, last.here), search.units)
         curvature = quotient(quotient(trial.curvature, search.scale), search.scale * search.pp)
-        stiffest = jnp.where(begin, 0, jnp.maximum(search.stiffest, curvature))
+        stiffest, differences = jnp.maximum(search.stiffest, curvature), search.differences + 1
+        negligible = self.eps**0.5 * stiffest
+        convex = trial.finite & (stiffest > 0) & (curvature >= -negligible)
+        spent = (differences >= min(n, _MOST_DIFFERENCES)) | (curvature == 0)
+        softest = jnp.minimum(search.softest, curvature)
+        # Curvatures this far apart may mean that the model's units are poor, and hide a direction.
+        again = spent & ~(begin | search.by_size) & (softest < _NEARLY * negligible)
+        fresh, by_size = begin | again, ~begin & (search.by_size | again)
 
+        extent = jax.tree.map(
+            lambda e, x: jnp.maximum(e, jnp.abs(x)), state.check.probing.extent, x
+        )
+        units = vectors.select(by_size, _without_zeros(extent), self._units(state, last.here))
         alpha = quotient(search.rr * search.scale, trial.curvature)
         residual = vectors.axpy(alpha, vectors.times(units, trial.y), search.residual)
         noise = vectors.masked(vectors.noise(x, seed=0), last.here.free)
-        residual = vectors.select(begin, noise, residual)
-        # Near x = 0, the steps that led there are the only measure of length.
-        floor = self.eps**0.25 * state.progress.longest / n**0.5
-        sizes = jax.tree.map(lambda x, units: (jnp.abs(x) + floor) / units, x, units)
-        size, rr = vectors.norm_and_dots(sizes, (residual, residual))
-        beta = jnp.where(begin, 0, quotient(rr, search.rr))
+        residual = vectors.select(fresh, noise, residual)
+        # The past gives a size to a variable that has gone to zero.
+        sizes = vectors.axpy(self.eps**0.25, extent, jax.tree.map(jnp.abs, x))
+        size, rr = vectors.norm_and_dots(vectors.over(sizes, units), (residual, residual))
+        beta = jnp.where(fresh, 0, quotient(rr, search.rr))
         pp = rr + beta * beta * search.pp
-        # Long enough that rounding errors stay well below the curvature that counts as zero.
-        scale = quotient(min(8 * self.eps**0.5, 0.02) * size, jnp.sqrt(pp))
-        kept = vectors.scale(quotient(beta, search.scale), vectors.select(begin, noise, trial.s))
+        scale = quotient(_relative_shift(self.eps, n) * size, jnp.sqrt(pp))
+        kept = vectors.scale(quotient(beta, search.scale), trial.s)
         shift = vectors.scale(scale, vectors.minus(kept, vectors.times(units, residual)))
 
-        differences = jnp.where(begin, 0, search.differences + 1)
-        convex = trial.finite & (stiffest > 0) & (curvature >= -(self.eps**0.5) * stiffest)
-        over = (rr <= _MISSED**2) | (differences >= min(n, _MOST_DIFFERENCES))
-        over |= ~begin & (curvature <= 0)
+        over = (rr <= _MISSED**2) | (spent & ~fresh)
         measurable = (scale > 0) & (scale < jnp.inf)
         if self.box is not None:
             measurable &= ~self.box.excludes(vectors.plus(x, shift))
         doubt = ~((begin | convex) & (over | measurable))
-        search = Search(units, residual, rr, pp, scale, stiffest, differences)
+        stiffest, differences = jnp.where(fresh, 0, stiffest), jnp.where(fresh, 0, differences)
+        softest = jnp.where(fresh, jnp.inf, softest)
+        search = Search(residual, rr, pp, scale, stiffest, softest, differences, by_size)
         return search, shift, over & ~doubt, doubt
 
     def _units(self, state: State, here: Iterate) -> Vector:
         if hasattr(self.model, "units"):
-            return self.model.units(state.model)
+            return self.model.units(state.model, here.x)
         units = self.model.quadratic(state.model, here).units
         return jax.tree.map(jnp.ones_like, here.x) if units is None else units
+
+
+def _relative_shift(eps: float, n: int) -> float:
+    """Of ‖x‖. A few √eps of one variable, unless rounding would spoil a shift spread over all."""
+    return min(max(8 * (eps / n) ** 0.5, 1000 * eps), 0.02)
+
+
+def _without_zeros(sizes: Vector) -> Vector:
+    largest = vectors.max_abs(sizes)
+    return jax.tree.map(lambda size: jnp.where(size > 0, size, largest), sizes)

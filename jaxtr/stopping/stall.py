@@ -39,7 +39,9 @@ def renewed(stall: Stall, wanted: Array) -> Stall:
 def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
     stall, best, new, moved = before.check.stall, before.best.f, trial.new, trial.accepted
     lower_grad = moved & (new.grad_norm < _NEW_LOW * stall.lowest_grad)
-    improved = lower_grad | (trial.finite & (new.value < best - 2 * eps * jnp.abs(best)))
+    # A probe that happens on a lower value is no progress of the method's.
+    lower_value = trial.finite & (new.value < best - 2 * eps * jnp.abs(best))
+    improved = lower_grad | (lower_value & (moved | ~trial.probe))
     # A large constant in f hides every decrease; then long steps are the only sign of progress.
     rounding = rounding_of(best, eps)
     travelling = moved & is_long(trial, before, eps) & (new.value <= best + rounding)
@@ -49,6 +51,9 @@ def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
     returning = moved & (fall > rounding) & (jnp.abs(fall - trial.predicted) < trial.predicted / 2)
     # Probes and overflowing steps leave the domain through no fault of the objective.
     outside = ~(trial.finite | trial.probe) & jnp.isfinite(trial.length)
+    # The objective is to blame, though, if its gradient has grown until the step overflowed.
+    exploded = ~jnp.isfinite(trial.length) & (trial.old.grad_norm >= stall.peak_grad)
+    exploded &= stall.peak_grad > _huge(stall.peak_grad) ** 0.25
     blocked = jnp.where(new.value == -jnp.inf, _MINUS_INFINITY, _NON_FINITE).astype(jnp.int32)
     # A radius that is far too large takes a while to shrink, and that always ends. A step that
     # rounding swallowed makes it grow instead.
@@ -62,7 +67,7 @@ def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
         lowest_grad=jnp.where(lower_grad, new.grad_norm, stall.lowest_grad),
         peak_grad=jnp.maximum(stall.peak_grad, after.grad_norm),
         first_value=jnp.where(best == jnp.inf, new.value, stall.first_value),
-        blocked=jnp.where(improved, 0, jnp.maximum(stall.blocked, outside * blocked)),
+        blocked=jnp.where(improved, 0, jnp.maximum(stall.blocked, (outside | exploded) * blocked)),
     )
 
 

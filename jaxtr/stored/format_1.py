@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtr.stored.paths import Leaves, put, take, under
 
@@ -31,6 +32,7 @@ MOVED = {
 _START = 0  # Its phase for the evaluation of a start.
 _STEP, _MOVE = 0, 4  # Today's phases.
 _NEWTON_FROM = 1000  # Evaluations after which its `auto` took Newton steps.
+_MERIT = 2.0  # Enough for some seven pairs that show no gain.
 
 
 def migrate(stored: Leaves, fresh: Leaves) -> Leaves:
@@ -75,22 +77,60 @@ def _stop_test(state: Leaves, like: Leaves) -> None:
 
 def _models(state: Leaves, like: Leaves) -> None:
     """`auto` and the Gauss-Newton methods each kept in one model what now has two stages."""
-    model, zero = take(state, "model"), _each(jnp.zeros_like, under(state, "steps"))
-    second: Leaves = {}
-    first, number = model, zero
+    model, number = take(state, "model"), _each(jnp.zeros_like, under(state, "steps"))
+    _keep_diagonal_in_use(model)
+    stages = [model]
     if evaluations := under(model, "evaluations"):
-        first = under(model, "pairs")
-        put(second, under(model, "forcing"), "forcing")
-        put(second, under(first, "diagonal"), "diagonal")
-        number = _each(lambda count: jnp.int32(count >= _NEWTON_FROM), evaluations)
+        stages = [under(model, "pairs")]
+        if under(like, "model", "1", "forcing"):
+            stages.append(under(model, "pairs", "diagonal"))
+            stages[1] = {("diagonal", *path): leaf for path, leaf in stages[1].items()}
+            put(stages[1], under(model, "forcing"), "forcing")
+            number = _each(lambda count: jnp.int32(count >= _NEWTON_FROM), evaluations)
     elif under(model, "strikes"):
-        first = under(model, "gauss_newton")
+        stages = [under(model, "gauss_newton")]
+    elif under(model, "stiffness") and under(like, "stage"):  # `auto` was `newton`.
+        stages, number = [under(like, "model", "0"), model], _each(jnp.ones_like, number)
     if not under(like, "stage"):
-        return put(state, first, "model")
-    put(state, first, "model", "0")
-    put(state, under(like, "model", "1") | second, "model", "1")
+        return put(state, stages[0], "model")
+    _make_room_for_pairs(stages[0], under(like, "model", "0"))
+    stages.append(under(like, "model", "1"))
+    put(state, stages[0], "model", "0")
+    put(state, stages[1], "model", "1")
     put(state, under(like, "stage"), "stage")
     put(state, number, "stage", "number")
+
+
+def _keep_diagonal_in_use(model: Leaves) -> None:
+    """It used every learnt diagonal. Today's must earn its place, so credit it with having done."""
+    for prefix in (("diagonal",), ("pairs", "diagonal"), ("gauss_newton", "diagonal")):
+        weight = [*under(model, *prefix, "weight").values()]
+        pairs = under(model, *prefix, "pairs")
+        merit = _each(
+            lambda pairs, like=weight: (_MERIT * (pairs > 0)).astype(like[0].dtype), pairs
+        )
+        put(model, merit, *prefix, "merit")
+
+
+def _make_room_for_pairs(model: Leaves, like: Leaves) -> None:
+    """Its `auto` kept 10 pairs in a ring. Put them in the same order into a longer one."""
+    for path, count in under(model, "diagonal", "pairs").items():
+        if ("along", *path) not in model or ("along", *path) not in like:
+            return
+        old, new = (side[("along", *path)].shape[-1] for side in (model, like))
+        if new <= old:
+            return
+        # A ring's next slot is the count of pairs modulo its length.
+        age = (np.asarray(count)[..., None] - 1 - np.arange(new)) % new
+        source, kept = (np.asarray(count)[..., None] - 1 - age) % old, age < old
+        for name, leaf in model.items():
+            for axis in range({"s": 1, "y": 1, "along": 1, "inverse": 2}.get(name[0], 0)):
+                rest = np.ndim(leaf) - source.ndim - axis
+                shape = (*source.shape[:-1], *[1] * axis, new, *[1] * rest)
+                leaf = np.take_along_axis(
+                    np.asarray(leaf), source.reshape(shape), count.ndim + axis
+                )
+                model[name] = leaf = np.where(kept.reshape(shape), leaf, 0)
 
 
 def _each(function: Callable[..., Any], *fields: Leaves) -> Leaves:

@@ -11,6 +11,7 @@ from jaxtr.stored.paths import Leaves, Path, leaves_of
 
 T = TypeVar("T")
 
+_PAIRS_OF_AUTO = {("model", "0", name) for name in ("s", "y", "inverse", "along")}
 _REMEDY = (
     "Make `like` as the stored state was made: by jaxtr.init or opt.init, with the same method, "
     "has_aux, shapes and dtypes, and inside the same containers."
@@ -72,7 +73,9 @@ def _fitted(path: Path, leaf: Any, like: Any) -> Any:
     if leaf is like or not isinstance(like, jax.Array | np.ndarray):
         return leaf
     dtype = getattr(leaf, "dtype", like.dtype)
-    if (np.shape(leaf), dtype) != (like.shape, like.dtype):
+    # `auto` may now choose another memory, and goes on with the pairs that a state has.
+    holds_pairs = any(path[i : i + 3] in _PAIRS_OF_AUTO for i in range(len(path)))
+    if dtype != like.dtype or (np.shape(leaf) != like.shape and not holds_pairs):
         raise ValueError(
             f"The stored {'/'.join(path)} is {dtype}{list(np.shape(leaf))}, but in `like` it is "
             f"{like.dtype}{list(like.shape)}. {_REMEDY} For float64, turn on jax_enable_x64."

@@ -13,31 +13,41 @@ from jax import Array, lax
 
 # From this size XLA hands ordinary reductions to a vectorised library, which runs faster.
 LIBRARY_REDUCES_FROM = 4096
+_BLOCK = 256  # Entries that are added one after another. Longer runs would lose digits.
 
 
-def sums(arrays: Sequence[Array]) -> Sequence[Array]:
-    """The sum of each of several arrays of one shape."""
-    if len(arrays) == 1 or not _is_small_and_whole(arrays):
+def sums(arrays: Sequence[Array], save_memory: bool) -> Sequence[Array]:
+    """The sum of each of several arrays of one shape.
+
+    The library needs each array stored. With `save_memory`, large ones are summed without it.
+    """
+    is_large = jnp.size(arrays[0]) >= LIBRARY_REDUCES_FROM
+    if len(arrays) == 1 or _is_on_mesh(arrays) or (is_large and not save_memory):
         return [jnp.sum(array) for array in arrays]
-    return _together(arrays, lax.add)
+    if not is_large:
+        return _together(arrays, lax.add, range(jnp.ndim(arrays[0])))
+    blocks = [jnp.pad(a.ravel(), (0, -a.size % _BLOCK)).reshape(-1, _BLOCK) for a in arrays]
+    return [jnp.sum(partial) for partial in _together(blocks, lax.add, (1,))]
 
 
 def largest(array: Array) -> Array:
     """The largest entry, or zero (False) if that is larger."""
-    if not _is_small_and_whole([array]):
+    if jnp.size(array) >= LIBRARY_REDUCES_FROM or _is_on_mesh([array]):
         return jnp.max(array, initial=jnp.zeros((), array.dtype))
     combine = lax.bitwise_or if array.dtype == bool else lax.max
-    return combine(*_together([array, array], combine))  # XLA would drop an output left unused.
+    # Both outputs are used, or XLA would drop one and split the other.
+    return combine(*_together([array, array], combine, range(jnp.ndim(array))))
 
 
-def _is_small_and_whole(arrays: Sequence[Array]) -> bool:
-    on_mesh = any(not jax.typeof(array).sharding.mesh.empty for array in arrays)
-    return jnp.size(arrays[0]) < LIBRARY_REDUCES_FROM and not on_mesh
+def _is_on_mesh(arrays: Sequence[Array]) -> bool:
+    return any(not jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
-def _together(arrays: Sequence[Array], combine: Callable[..., Array]) -> Sequence[Array]:
+def _together(
+    arrays: Sequence[Array], combine: Callable[..., Array], axes: Sequence[int]
+) -> Sequence[Array]:
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
-    return lax.reduce(list(arrays), zeros, _pairwise(combine), range(jnp.ndim(arrays[0])))
+    return lax.reduce(list(arrays), zeros, _pairwise(combine), axes)
 
 
 @functools.cache  # JAX traces each function object once.

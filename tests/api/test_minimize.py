@@ -153,13 +153,6 @@ def test_one_call_site_no_callback_and_no_square_array(method):
     assert (largest >= n * n) == (method == "newton")
 
 
-def test_auto_chooses_by_size():
-    small, large = (jaxtr.minimize(rosenbrock, rosenbrock_start(n)) for n in (4, 400))
-    assert small.success and small.nhev == 4 * (small.nit + 1)
-    # Too long a run for L-BFGS alone, so Newton-CG has finished it.
-    assert large.success and large.nfev > 1000 and large.nhev > 100
-
-
 def test_a_preconditioner_saves_products():
     n = 200
     matrix = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)

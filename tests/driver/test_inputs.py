@@ -94,7 +94,7 @@ def test_odeint_in_the_objective_and_the_derivative_of_its_solution():
         return (path[-1] - target) ** 2
 
     def rate(target):
-        result = jaxtr.minimize(misfit, 1.0, (target,))
+        result = jaxtr.minimize(misfit, 1.0, (target,), method="newton")
         return result.x, result
 
     slope, result = jax.grad(rate, has_aux=True)(np.exp(-2.0))

@@ -7,6 +7,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status
+from jaxtr.driver import tracing
 from tests.hard_inputs import (
     HOPELESS,
     SOLVABLE,
@@ -19,6 +20,10 @@ from tests.helpers import ENGINES, PAPERS, status_of
 
 WIDE = Family({**SOLVABLE, **HOPELESS, **WITHOUT_MINIMISER}, np.float64)
 NARROW = Family({**SOLVABLE_IN_FLOAT32, **HOPELESS, **WITHOUT_MINIMISER}, np.float32)
+# A family costs as much as all its cases. This is what `auto` chooses for one of them alone.
+AUTO_IF_CHEAP = jaxtr.methods.auto().choose(
+    tracing.trace(saddle, np.zeros(2), (), False), np.zeros(2), False, None
+)
 CREEPING = ("falls to the edge of the domain", "logarithmic fall", "inflection")
 both_precisions = pytest.mark.parametrize("family", [WIDE, NARROW], ids=["float64", "float32"])
 
@@ -35,7 +40,7 @@ def faults(family, method, judge):
 
 
 @both_precisions
-@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("method", [*ENGINES, "auto", AUTO_IF_CHEAP], ids=lambda m: str(m)[:9])
 def test_our_methods_get_every_case_right(method, family):
     def judge(name, case, result):
         if name in WITHOUT_MINIMISER:

@@ -61,7 +61,11 @@ def assert_carried_over(old, new):
     kept = ("x", "value", "grad", "aux", "steps", "nit", "nfev", "njev", "nhev", "status")
     for name in (*kept, "radius", "reference", "radius_rule", "acceptance", "best"):
         assert_identical(old[name], new[name])
-    curvature = [leaf for leaf in jax.tree.leaves(old["model"]) if leaf.ndim == 2]
+    # A small matrix that grows with the memory is checked by the step that it gives, below.
+    model = getattr(old["model"], "pairs", old["model"])
+    model = model._replace(inverse=None) if hasattr(model, "along") else model
+    curvature = [leaf for leaf in jax.tree.leaves(model) if leaf.ndim >= 2]
+    assert curvature or hasattr(model, "forcing") or hasattr(model.gauss_newton, "forcing")
     assert rows_of(curvature) <= rows_of(new["model"])
 
 
@@ -178,3 +182,11 @@ def test_an_old_state_that_is_used_as_it_is_names_upgrade():
     for name in ("lbfgs", "optax"):
         with pytest.raises(ValueError, match=r"jaxtr\.upgrade"):
             RUNS[name].advance(PICKLED[name], 1)
+
+
+def test_auto_keeps_stored_pairs_that_it_would_no_longer_afford():
+    run, old = RUNS["auto_large"], PICKLED["auto_large"]
+    fresh, lean = run.fresh(), jaxtr.init(run.fun, run.x0, method=jaxtr.methods.lbfgs(memory=8))
+    state = jaxtr.upgrade(old, like=fresh._replace(model=(lean.model, fresh.model[1])))
+    assert_identical(state.model[0].s, old.model.pairs.s)
+    assert run.advance(state, 3000).status == Status.CONVERGED

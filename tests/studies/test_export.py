@@ -23,7 +23,7 @@ def assert_fit_for_accelerators(text):
         assert "precision = [HIGHEST, HIGHEST]" in product
 
 
-# Parts take other paths on small problems, where `auto` is `newton`.
+# Parts take other paths on small problems, where `auto` is `bfgs` and `newton`.
 @pytest.mark.parametrize("method, n", [*((name, 70) for name in PRESETS), ("auto", 4)])
 def test_every_preset_exports(method, n):
     assert_fit_for_accelerators(exported(lambda x: jaxtr.minimize(rosenbrock, x, method=method), n))

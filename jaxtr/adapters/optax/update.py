@@ -41,7 +41,7 @@ class _Primed(Objective):
 
 
 def initial(x: PyTree, method: Any) -> OptaxState:
-    state = _plan(_stand_in(x), x, method).blank_state(x)
+    state = _plan(_stand_in(x), x, method, None).blank_state(x)
     record = pace.start(layout.to_vector(x))
     return optax_state.pack(state, state.steps, state.status, record)
 
@@ -55,7 +55,8 @@ def update(
     fingerprint: Array,
 ) -> tuple[PyTree, OptaxState]:
     objective, packed, x, method = implicit.detach((objective, packed, x, method))
-    plan = _plan(objective, x, method)
+    models = packed.solver["model"]
+    plan = _plan(objective, x, method, models)
     state = optax_state.unpack(packed, jax.eval_shape(plan.blank_state, x))
     digest = checksum(objective.inputs) + fingerprint
     new_batch = digest != state.checksum
@@ -77,7 +78,7 @@ def update(
     radius = jnp.where(new_batch, record.radius, radius)
     before = select(refresh, plan.restart(state._replace(x=x))._replace(checksum=digest), state)
 
-    plan = _plan(_Primed(**vars(objective), known=here), x, method)
+    plan = _plan(_Primed(**vars(objective), known=here), x, method, models)
     state = before._replace(status=jnp.where(skipped, _PAUSED, before.status))
     state, record = _until_accepted(plan, state, max_trials, radius, record, new_batch)
     paused = state.status == _PAUSED
@@ -110,9 +111,11 @@ def _until_accepted(
     return plan.iterate(state, state.steps + max_trials, record, observe, None)
 
 
-def _plan(objective: Objective, x: PyTree, method: Any) -> Plan:
+def _plan(objective: Objective, x: PyTree, method: Any, models: Any) -> Plan:
     # `init` sees no objective, so the choice of method cannot depend on it.
-    return inputs.plan(objective, x, method, Stopping(), chosen_for=_stand_in(x))
+    return inputs.plan(
+        objective, x, inputs.settled(method, _stand_in(x), x, models=models), Stopping()
+    )
 
 
 def _stand_in(x: PyTree) -> Objective:

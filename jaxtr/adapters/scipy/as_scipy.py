@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr import methods
 from jaxtr.adapters.scipy import host
 from jaxtr.algebra.layout import Static
 from jaxtr.core.method import TrustRegion, is_exact
@@ -22,6 +23,7 @@ from jaxtr.core.status import Status
 from jaxtr.driver import inputs, running, tracing
 from jaxtr.driver.bounds import operand
 from jaxtr.driver.programs import Compiler, Program
+from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
 _STOPPED_BY_CALLBACK = 99  # SciPy's code, whatever the method.
 
@@ -78,11 +80,12 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
         with jax.enable_x64(True), host.connected(functions) as line:
             box, gtol = operand(_box(bounds, x0.size), x0), tol if gtol is None else gtol
             lines = (None if used is None else line for used in (jac, callback))
-            settings = _settings(method, gtol, maxiter, box, *lines)
+            has_hessian = jac is not None and (hess is not None or hessp is not None)
+            chosen = _with_hessian(method, x0.size) if has_hessian else method
+            settings = _settings(chosen, gtol, maxiter, box, *lines)
             if jac is None:
                 work = functools.partial(_work_traced, _traced(fun, x0, args), x0)
             else:
-                has_hessian = hess is not None or hessp is not None
                 if box is not None and not has_hessian and _needs_hessian(method):
                     raise ValueError(
                         "With bounds this method needs hess or hessp, as differences of jac "
@@ -168,10 +171,19 @@ def _check(constraints: Any, **functions: Any) -> None:
             raise TypeError(f"{name} must be a function or be left out, got {function!r}.")
 
 
+def _as_object(method: Any) -> Any:
+    return inputs.method_operand(method).content() if isinstance(method, str) else method
+
+
 def _needs_hessian(method: Any) -> bool:
-    if isinstance(method, str):
-        method = inputs.method_operand(method).content()
-    return isinstance(method, TrustRegion) and is_exact(method)
+    return isinstance(method := _as_object(method), TrustRegion) and is_exact(method)
+
+
+def _with_hessian(method: Any, n: int) -> Any:
+    """Whoever writes a small Hessian by hand has made it cheap, and expects it to be used."""
+    if isinstance(auto := _as_object(method), Auto) and n <= DENSE_UP_TO:
+        return methods.newton(initial_radius=auto.initial_radius)
+    return method
 
 
 def _start(x0: Any) -> np.ndarray:

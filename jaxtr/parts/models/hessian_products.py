@@ -65,7 +65,7 @@ class HessianProducts:
         return ProductState(jnp.ones((), vectors.dtype(x)), diagonal.start(x))
 
     def update(self, state: ProductState, trial: Trial) -> ProductState:
-        scales, _ = diagonal.update(state.diagonal, diagonal.pair_of(trial))
+        scales = diagonal.update(state.diagonal, diagonal.pair_of(trial))
         return ProductState(next_forcing(state.forcing, trial), scales)
 
     def products(self, step: Step, trial: Trial) -> Array | int:
@@ -73,7 +73,7 @@ class HessianProducts:
 
     def quadratic(self, state: ProductState, at: Iterate) -> Quadratic:
         if self.preconditioner is None:
-            metric: dict[str, Any] = {"units": balanced(state.diagonal.compliance, 0.5)}
+            metric: dict[str, Any] = {"units": balanced(diagonal.in_use(state.diagonal), 0.5)}
         else:
             metric = {"precondition": functools.partial(self._precondition, at)}
 

@@ -49,7 +49,7 @@ def combine(weights: Array, buffer: Vector) -> Vector:
     """The weighted sum of the rows."""
 
     def leafwise(rows: Array) -> Array:
-        if len(rows) <= 32 and rows[0].size >= 1000:
+        if len(rows) <= 16 and rows[0].size >= 1000:
             # Written out, it fuses with whatever uses it and saves a pass.
             return vectors.add_up(weights[i] * rows[i] for i in range(len(rows)))
         return jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST)

@@ -25,10 +25,11 @@ class InversePairs(NamedTuple):
 
 @part
 class ScaledLBFGS:
-    """Limited-memory BFGS whose initial matrix is a diagonal, learnt along the way.
+    """Limited-memory BFGS that learns each variable's units along the way.
 
-    So it follows the units of f and of each variable. With H_0 that diagonal, the two-loop
-    recursion becomes four matrix-vector products:
+    The initial matrix is H_0 = γD. D is a learnt diagonal for as long as that predicts new pairs
+    better than a scalar does, and I otherwise. The two-loop recursion becomes four
+    matrix-vector products:
 
         α = R⁻¹Sᵀg,    r = H_0(g − Yα),    Hg = r + SR⁻ᵀ(α − Yᵀr).
 
@@ -48,8 +49,10 @@ class ScaledLBFGS:
 
     def update(self, state: InversePairs, trial: Trial) -> InversePairs:
         s, y, weight, wanted, _ = pair = diagonal.pair_of(trial)
-        scales, gamma = diagonal.update(state.diagonal, pair)
-        gamma = jnp.where(wanted & (gamma > 0), gamma, _gamma_without_pair(state.gamma, trial))
+        scales = diagonal.update(state.diagonal, pair)
+        gamma = diagonal.multiple(scales, pair)
+        sound = wanted & (gamma > 0) & (gamma < jnp.inf)
+        gamma = jnp.where(sound, gamma, _gamma_without_pair(state.gamma, trial))
 
         slot = lax.rem(state.diagonal.pairs, jnp.int32(self.memory))
         # A useless pair still clears the oldest slot: keeping that row would cost a pass over it.
@@ -74,22 +77,22 @@ class ScaledLBFGS:
             inverse=jnp.where(spoilt, 0, inverse),
             along=jnp.where(spoilt | ~jnp.isfinite(along), 0, along),
             gamma=lax.cond(spoilt | (gamma == 0), lambda: first_gamma(trial), lambda: gamma),
-            diagonal=scales._replace(pairs=jnp.where(spoilt, 0, scales.pairs)),
+            diagonal=scales._replace(
+                pairs=jnp.where(spoilt, 0, scales.pairs), merit=jnp.where(spoilt, 0, scales.merit)
+            ),
         )
 
-    def units(self, state: InversePairs) -> Vector:
+    def units(self, state: InversePairs, like: Vector) -> Vector:
         """Sizes of the variables in which the Hessian's diagonal is roughly uniform."""
-        return jax.tree.map(jnp.sqrt, state.diagonal.compliance)
+        return jax.tree.map(jnp.sqrt, diagonal.in_use(state.diagonal))
 
     def quadratic(self, state: InversePairs, at: Iterate) -> Quadratic:
-        def initial(compliance: Array, v: Array) -> Array:
-            return state.gamma * jnp.where(state.diagonal.pairs > 0, compliance, 1) * v
-
         def newton() -> Vector:
             along = state.along if at.free is None else ring.project(state.s, at.grad)
             alpha = matmul(state.inverse, along)
             r = vectors.minus(ring.combine(alpha, state.y), at.grad)
-            r = vectors.masked(jax.tree.map(initial, state.diagonal.compliance, r), at.free)
+            initial = vectors.scale(state.gamma, diagonal.in_use(state.diagonal))
+            r = vectors.masked(vectors.times(initial, r), at.free)
             beta = matmul(alpha + ring.project(state.y, r), state.inverse)
             return vectors.masked(vectors.minus(r, ring.combine(beta, state.s)), at.free)
 

@@ -13,6 +13,7 @@ from jaxtr.core.ranges import check_count
 from jaxtr.parts.models import diagonal
 from jaxtr.parts.models.dense import dense_quadratic, square_for
 from jaxtr.parts.models.scaled_lbfgs import first_gamma
+from jaxtr.parts.subproblems import cholesky
 
 _MOST_GROWTH = 10.0  # From one pair, which may be mostly rounding error.
 
@@ -70,6 +71,10 @@ class SelfScaledBFGS:
             gamma=jnp.where(spoilt | (gamma == 0), first_gamma(trial), gamma),
             pairs=jnp.where(spoilt, 0, state.pairs + useful),
         )
+
+    def units(self, state: ScaledInverse, like: Vector) -> Vector:
+        """Sizes of the variables in which the Hessian's diagonal is roughly uniform."""
+        return vectors.unflatten(jnp.sqrt(jnp.abs(cholesky.diagonal(state.matrix))), like)
 
     def quadratic(self, state: ScaledInverse, at: Iterate) -> Quadratic:
         def newton() -> Vector:

@@ -21,9 +21,9 @@ class StreakState(NamedTuple):
 class ScaleFree:
     """A radius that owes nothing to the units of f or x, and soon forgets a bad first guess.
 
-    It starts at `initial`·‖x_0‖. A rejection shrinks it towards the minimum of the parabola through
-    the trial. A step that gains most of what was predicted raises it to `grow`·‖d‖. Runs of either
-    kind gather pace, so an error of 10^k costs about √k trials.
+    It starts at `first` if that is given, else at `initial`·‖x_0‖. A rejection shrinks it towards
+    the minimum of the parabola through the trial. A step that gains most of what was predicted
+    raises it to `grow`·‖d‖. Runs of either kind speed up: an error of 10^k costs about √k trials.
     """
 
     initial: Scalar = 5.0
@@ -31,9 +31,10 @@ class ScaleFree:
     good: Scalar = 0.7
     poor: Scalar = 0.1
     shrink: Scalar = 0.8
+    first: Scalar | None = None
 
     def validate(self) -> None:
-        check_range(self, "(0, inf)", "initial")
+        check_range(self, "(0, inf)", "initial", *["first"] * (self.first is not None))
         check_range(self, "(1, inf)", "grow")
         check_range(self, "(0, 1)", "good", "shrink")
         check_range(self, "[-inf, 1)", "poor")
@@ -42,6 +43,7 @@ class ScaleFree:
         x = quadratic.at.x
         size = vectors.norm(x if quadratic.units is None else vectors.over(x, quadratic.units))
         radius = jnp.where(size > 0, self.initial * size, _length_at_origin(quadratic))
+        radius = radius if self.first is None else jnp.asarray(self.first, radius.dtype)
         return radius, StreakState(jnp.zeros_like(radius))
 
     def update(

@@ -120,7 +120,7 @@ def _pass_in_own_stage(run: Run, before: State, history: History | None) -> tupl
         history, after = run.observe(carry[1], before, after, trial, live)
         return select(live, after, carry[0]), history
 
-    if not plan.is_staged:
+    if not plan.until:
         return make_pass(0, plan.goes_on(before, run.last_step), (before, history))
     carry = (before, history)
     for number in range(len(plan.tasks)):

@@ -1,0 +1,100 @@
+"""The default method."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+
+from jaxtr import parts
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import Scalar
+from jaxtr.core.method import TrustRegion
+from jaxtr.core.objective import Objective
+from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.stages import in_stages
+from jaxtr.methods._gauss_newton import for_residuals
+from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_cg
+from jaxtr.parts.handover import Crawling, MissingCurvature
+from jaxtr.parts.models.scaled_lbfgs import InversePairs
+from jaxtr.parts.models.self_scaled import ScaledInverse
+from jaxtr.xla import cost
+
+Preset: TypeAlias = Callable[..., TrustRegion]
+
+DENSE_UP_TO = 100  # Variables. Beyond, a Hessian takes more products than most CG solves do.
+# From these numbers of variables, memory counts for more than evaluations. With 8 pairs a whole
+# solve holds 34 vectors.
+_PAIRS_IF_LARGE = {100_000: 8, 10_000: 10}
+_SMALL = 30  # Variables, up to which a dense step costs less than one with pairs.
+_PAIRS = (10, 20, 30, 40)
+_LOOP_OPERATIONS = 12_000  # What a pass costs anyway, in the units of `cost.operations`.
+# Newton's method needs some ten Hessians for a digit that quasi-Newton finds hard. Waiting about
+# as long first costs at most as much again.
+_WAIT, _WAIT_PER_VARIABLE, _LONGEST_WAIT = 100, 5, 600
+
+
+@parts.part
+class Auto:
+    """A choice of method that waits until the problem is known."""
+
+    initial_radius: Scalar | None = None
+
+    def validate(self) -> None:
+        lbfgs(initial_radius=self.initial_radius).validate()
+
+    def choose(
+        self, objective: Objective, x: layout.PyTree, is_bounded: bool, models: Any
+    ) -> TrustRegion:
+        """A run under way keeps its `models`, whatever its objective now costs."""
+        n, radius = vectors.size(layout.to_vector(x)), self.initial_radius
+        if isinstance(objective, ResidualObjective) and (fit := for_residuals(objective, n)):
+            return fit(initial_radius=radius)
+        preset = _preset_of(models) or _affordable_preset(objective, x, n, is_bounded)
+        second = newton() if n <= DENSE_UP_TO else newton_cg()
+        wait = min(_WAIT + _WAIT_PER_VARIABLE * n, _LONGEST_WAIT)
+        until = (Crawling(wait), MissingCurvature())
+        return in_stages(preset(initial_radius=radius), second, until=until)
+
+
+def _affordable_preset(objective: Objective, x: layout.PyTree, n: int, is_bounded: bool) -> Preset:
+    """The quasi-Newton method that learns most without costing much more than the objective."""
+    for size, pairs in _PAIRS_IF_LARGE.items():
+        if n >= size:
+            return functools.partial(lbfgs, memory=pairs)
+    value_cost = cost.operations(jax.make_jaxpr(objective.function)(objective.inputs, x))
+
+    def step_cost(pairs: int) -> int:
+        return 4 * pairs * (n + pairs)  # Four passes over the pairs and over their small matrix.
+
+    # More than 2n pairs only hold curvature that is out of date.
+    fitting = (m for m in _PAIRS if m <= 2 * n and step_cost(m) <= _LOOP_OPERATIONS + value_cost)
+    pairs = max(fitting, default=_PAIRS[0])
+    # A small matrix takes more evaluations than pairs do, but a third of the time for each. It has
+    # no learnt diagonal, so a badly scaled problem needs Newton's method to fall back on.
+    if (
+        n <= _SMALL
+        and value_cost < step_cost(pairs)
+        and not is_bounded
+        and objective.second_order()
+    ):
+        return bfgs
+    return functools.partial(lbfgs, memory=pairs)
+
+
+def _preset_of(models: Any) -> Preset | None:
+    first = models[0] if type(models) is tuple else models
+    if isinstance(first, InversePairs):
+        return functools.partial(lbfgs, memory=first.along.shape[-1])
+    return bfgs if isinstance(first, ScaledInverse) else None
+
+
+def auto(*, initial_radius: Scalar | None = None) -> Auto:
+    """The default: quasi-Newton steps, and Newton's if those crawl, stall or end at a saddle point.
+
+    The first stage is `lbfgs` with 8 to 40 pairs, by the size of x and the cost of the objective,
+    or `bfgs` if both are small. The second is `newton` for up to 100 variables and `newton_cg`
+    beyond, and is left out if JAX cannot form second derivatives. For residuals it is a
+    Gauss-Newton method. `initial_radius` bounds the first step.
+    """
+    return Auto(initial_radius)

@@ -1,0 +1,44 @@
+"""A rough count of the arithmetic in a traced program. For JAX 0.10 to 0.12."""
+
+import math
+from typing import Any
+
+_VECTOR = 8  # An operation on fewer entries takes as long as one on this many.
+_FUNCTIONS = {
+    "acos", "asin", "atan", "atan2", "cos", "cosh", "digamma", "erf", "erfc", "exp", "expm1",
+    "lgamma", "log", "log1p", "logistic", "pow", "sin", "sinh", "tan", "tanh",
+}  # fmt: skip
+_PER_FUNCTION = 20
+_FACTORISATIONS = {"cholesky", "eigh", "lu", "qr", "svd", "triangular_solve"}
+_UNKNOWN_TRIPS = 10  # Of a `while_loop`.
+_PER_CALLBACK = 1e6  # Calling Python takes about 100 µs.
+
+
+def operations(node: Any) -> float:
+    """Multiply-adds, or their like, in a jaxpr or in the jaxprs of a tuple."""
+    if isinstance(node, tuple | list):
+        return sum(map(operations, node))
+    return sum(map(_of_equation, getattr(node, "eqns", ())))
+
+
+def _of_equation(equation: Any) -> float:
+    name, params = equation.primitive.name, equation.params
+    if "callback" in name:
+        return _PER_CALLBACK
+    inputs = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+    outputs = [getattr(atom.aval, "shape", ()) for atom in equation.outvars]
+    if not all(isinstance(length, int) for shape in inputs + outputs for length in shape):
+        return 0  # Exported with symbolic shapes.
+    inner = operations(tuple(params.values()))
+    if inner and not name.startswith(("scatter", "reduce")):
+        return inner * params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
+    entries = sum(map(math.prod, outputs))
+    if name == "dot_general":
+        entries *= math.prod(inputs[0][axis] for axis in params["dimension_numbers"][0][0])
+    elif name == "conv_general_dilated":
+        entries *= math.prod(inputs[1]) // inputs[1][params["dimension_numbers"].rhs_spec[0]]
+    elif name in _FACTORISATIONS:
+        entries *= inputs[0][-1]
+    elif name in _FUNCTIONS:
+        entries *= _PER_FUNCTION
+    return max(entries, _VECTOR)

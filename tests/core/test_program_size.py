@@ -1,0 +1,35 @@
+"""Compile time follows the size of the program, which unlike a time can be tested."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtr
+from benchmarks.multistart import optax_lbfgs
+from tests.helpers import rosenbrock
+
+START = np.zeros(300)
+
+
+def lowered(**options):
+    return jax.jit(lambda x: jaxtr.minimize(rosenbrock, x, **options)).lower(START)
+
+
+@pytest.mark.parametrize(
+    ("options", "lines"),
+    [({"method": "lbfgs", "gtol": 1e-5}, 1500), ({"method": "lbfgs"}, 1950), ({}, 4400)],
+    ids=str,
+)
+def test_the_lowered_program_stays_small(options, lines):
+    assert lowered(**options).as_text().count("\n") <= lines
+
+
+def test_lbfgs_has_no_more_fusions_than_optax():
+    if jax.__version__.startswith("0.10."):
+        pytest.skip("The suite turns this version's fusion emitters off.")
+    peer = jax.jit(lambda x: optax_lbfgs(rosenbrock, x)).lower(START)
+    ours, theirs = (
+        program.compile().as_text().count(" fusion(")
+        for program in (lowered(method="lbfgs", gtol=1e-5), peer)
+    )
+    assert 0 < ours <= theirs
