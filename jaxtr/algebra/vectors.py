@@ -104,12 +104,13 @@ def norm_and_dots(v: Vector, *pairs: tuple[Vector, Vector]) -> list[Array]:
     If the squares of v leave the range of its dtype, those of v times or over a fixed power of two
     do not, as in Blue (1978). For short vectors it costs least to add up all three.
     """
-    small = 2.0 ** round(0.7 * jnp.finfo(dtype(v)).minexp)
+    tiny = float(jnp.finfo(dtype(v)).tiny)
+    small = 2.0 ** round(0.7 * math.log2(tiny))
     products = [times(a, b) for a, b in ((v, v), *pairs)]
 
     def squares(factor: Scalar) -> Vector:
-        # Without `abs`, the compiler could multiply the two factors first.
-        return jax.tree.map(lambda leaf: jnp.square(jnp.abs(factor * leaf)), v)
+        # Without the maximum, XLA may square the factor first, which overflows.
+        return jax.tree.map(lambda leaf: jnp.maximum(jnp.abs(factor * leaf), tiny) ** 2, v)
 
     if size(v) < reductions.LIBRARY_REDUCES_FROM:
         square, *dots, shrunk, grown = totals(*products, squares(small), squares(1 / small))

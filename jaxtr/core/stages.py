@@ -5,6 +5,7 @@ and the first follows the last. A method of one stage compiles to the loop alone
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Handover, Trial
 from jaxtr.core.state import Stage, State, hand_over
 from jaxtr.core.status import Status
+from jaxtr.xla import single_kernel
 
 
 @part
@@ -89,7 +91,8 @@ class Plan(NamedTuple):
 
         if only is not None or not self.until:
             return each_in_turn((state, notes))
-        return lax.while_loop(lambda c: self.goes_on(c[0], last_step), each_in_turn, (state, notes))
+        cycle = functools.partial(lax.while_loop, lambda c: self.goes_on(c[0], last_step))
+        return single_kernel.call(functools.partial(cycle, each_in_turn), (state, notes))
 
     def _iterate_stage(
         self, number: int, state: State, notes: Any, last_step: Array, observe: loop.Observer

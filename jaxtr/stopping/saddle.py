@@ -21,7 +21,7 @@ _MOST_DIFFERENCES = 30  # As many products as `Steihaug` spends on the exact Hes
 # Conjugate gradients cannot shrink the residual along negative curvature. So once all of it is this
 # share of what a typical direction began with, there is about this chance that one was missed.
 _MISSED = 0.01
-_NEARLY = 10  # Times the curvature that counts as zero.
+_NEARLY = 40  # Times the curvature that counts as zero.
 
 
 class Escape:
@@ -56,18 +56,20 @@ class Search(NamedTuple):
     softest: Array
     differences: Array
     by_size: Array  # The units are the variables' sizes, and not the model's.
+    found: Array  # Negative curvature, along the shift.
 
 
 def blank_search(x: Vector) -> Search:
     zero, count = jnp.zeros((), vectors.dtype(x)), jnp.zeros((), jnp.int32)
-    return Search(vectors.zeros_like(x), zero, zero, zero, zero, zero, count, count > 0)
+    return Search(vectors.zeros_like(x), zero, zero, zero, zero, zero, count, count > 0, count > 0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Differences:
     """With gradients alone: look for negative curvature by their differences.
 
-    That compiles no second derivative. If it finds some, or cannot tell, the next stage decides.
+    That compiles no second derivative. If it cannot tell, the next stage decides. If it finds
+    some, it first moves x a little way along it, since that stage's own search could miss it.
     """
 
     model: Model
@@ -77,8 +79,9 @@ class Differences:
 
     def propose(self, state: State, at: Iterate, proposal: Proposal) -> Proposal:
         wanted, shifted = state.check.phase == DIFFERENCE, vectors.plus(at.x, state.check.shift)
+        proposal = own_point(proposal, wanted, shifted, wanted & state.check.curvature.found)
         # The model's units must stay as they are while the search uses them.
-        return own_point(proposal, wanted, shifted, False)._replace(instructive=~wanted)
+        return proposal._replace(instructive=~wanted)
 
     def examine(self, state: State, last: Pass) -> State:
         searching = last.before.check.phase == DIFFERENCE
@@ -101,9 +104,9 @@ class Differences:
         trial, x, n = last.trial, last.here.x, vectors.size(last.here.x)
         curvature = quotient(quotient(trial.curvature, search.scale), search.scale * search.pp)
         stiffest, differences = jnp.maximum(search.stiffest, curvature), search.differences + 1
-        negligible = self.eps**0.5 * stiffest
+        negligible = self.eps**0.5 / 4 * stiffest  # Twice the rounding error of a difference.
         convex = trial.finite & (stiffest > 0) & (curvature >= -negligible)
-        spent = (differences >= min(n, _MOST_DIFFERENCES)) | (curvature == 0)
+        spent = (differences >= min(2 * n, _MOST_DIFFERENCES)) | (curvature == 0)
         softest = jnp.minimum(search.softest, curvature)
         # Curvatures this far apart may mean that the model's units are poor, and hide a direction.
         again = spent & ~(begin | search.by_size) & (softest < _NEARLY * negligible)
@@ -126,15 +129,19 @@ class Differences:
         kept = vectors.scale(quotient(beta, search.scale), trial.s)
         shift = vectors.scale(scale, vectors.minus(kept, vectors.times(units, residual)))
 
+        found = ~(begin | search.found) & trial.finite & (curvature < -negligible)
+        downhill = jnp.copysign(self.eps**-0.25, -trial.slope)
+        shift = vectors.select(found, vectors.scale(downhill, trial.s), shift)
+
         over = (rr <= _MISSED**2) | (spent & ~fresh)
         measurable = (scale > 0) & (scale < jnp.inf)
         if self.box is not None:
             measurable &= ~self.box.excludes(vectors.plus(x, shift))
-        doubt = ~((begin | convex) & (over | measurable))
+        sound = (begin | (convex & ~search.found)) & (over | measurable)
         stiffest, differences = jnp.where(fresh, 0, stiffest), jnp.where(fresh, 0, differences)
         softest = jnp.where(fresh, jnp.inf, softest)
-        search = Search(residual, rr, pp, scale, stiffest, softest, differences, by_size)
-        return search, shift, over & ~doubt, doubt
+        search = Search(residual, rr, pp, scale, stiffest, softest, differences, by_size, found)
+        return search, shift, sound & over, ~(sound | found)
 
     def _units(self, state: State, here: Iterate) -> Vector:
         if hasattr(self.model, "units"):

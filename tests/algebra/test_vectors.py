@@ -42,3 +42,12 @@ def test_sums_that_save_memory_are_the_same_sums(n):
     vs = drawn(0, n), drawn(1, n)
     expected = [math.fsum(np.append(*v)) for v in vs]
     np.testing.assert_allclose(vectors.totals(*vs, save_memory=True), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (2,)])
+@pytest.mark.parametrize("entry", [0.0, 1e-200, 1e200])
+def test_a_norm_of_few_entries_whose_arithmetic_the_compiler_rearranges(shape, entry):
+    norm, _ = jax.jit(lambda a: vectors.norm_and_dots((2 * a,), ((a,), (a,))))(
+        np.full(shape, entry)
+    )
+    np.testing.assert_allclose(norm, 2 * entry * math.prod(shape) ** 0.5)

@@ -175,10 +175,14 @@ def newton_step(model, state, at):
     return jnp.concatenate(model.quadratic(state, at).newton())
 
 
-def test_scaled_lbfgs_is_inverse_bfgs_from_its_own_diagonal():
+@pytest.mark.parametrize("merit", [0.0, 99.0])
+def test_scaled_lbfgs_is_inverse_bfgs_from_its_own_diagonal(merit):
     rng = np.random.default_rng(6)
     model, at, pairs = parts.ScaledLBFGS(3), iterate(rng.standard_normal(N), np.ones(N)), []
     state = learnt(model, [first_trial(at)])
+    state = state._replace(
+        diagonal=state.diagonal._replace(pairs=np.int32(3), merit=np.float64(merit))
+    )
     # Accepted, rejected but near, concave, far and non-finite: only the first two give pairs.
     for kind in "araacaarfxaara":
         grad = joined(at.grad)
@@ -191,7 +195,9 @@ def test_scaled_lbfgs_is_inverse_bfgs_from_its_own_diagonal():
         pairs = pairs[-2:] + ([] if kind in "cfx" else [(s, y)])
 
         diagonal, (s, y) = joined(state.diagonal.compliance), pairs[-1]
-        initial = np.diag(diagonal) * (s @ y) / (y @ (diagonal * y))
+        diagonal = diagonal if merit else np.ones(N)
+        least, greatest = (s @ y) / (y @ (diagonal * y)), (s @ (s / diagonal)) / (s @ y)
+        initial = np.diag(diagonal) * least**0.75 * greatest**0.25
         expected = -formulas.inverse_bfgs(initial, pairs) @ joined(at.grad)
         assert_allclose(newton_step(model, state, at), expected, rtol=1e-8)
 
@@ -208,6 +214,15 @@ def test_scaled_lbfgs_learns_the_units_of_a_separable_quadratic():
     state = learnt(parts.ScaledLBFGS(3), [trial_of(s, curvatures * s) for s in steps])
     # It slows a variable only as far as its share of yᵀDy demands, so the fit is not exact.
     assert np.linalg.cond(np.diag(joined(state.diagonal.compliance) * curvatures)) < 2
+
+
+@pytest.mark.parametrize("rotated", [False, True])
+def test_the_learnt_diagonal_is_used_only_where_it_predicts_the_pairs(rotated):
+    rng, n = np.random.default_rng(7), 50
+    matrix = spd_matrix(rng, n, 1e6) if rotated else np.diag(np.geomspace(1, 1e6, n))
+    model = parts.ScaledLBFGS(3)
+    state = learnt(model, [trial_of(s, matrix @ s) for s in rng.standard_normal((40, n))])
+    assert np.all(joined(model.units(state, None)) == 1) == rotated
 
 
 COUPLING = spd_matrix(np.random.default_rng(8), N) - 10 * np.eye(N)

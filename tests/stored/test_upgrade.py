@@ -62,7 +62,7 @@ def assert_carried_over(old, new):
     for name in (*kept, "radius", "reference", "radius_rule", "acceptance", "best"):
         assert_identical(old[name], new[name])
     # A small matrix that grows with the memory is checked by the step that it gives, below.
-    model = getattr(old["model"], "pairs", old["model"])
+    model = old["model"].pairs if hasattr(old["model"], "evaluations") else old["model"]
     model = model._replace(inverse=None) if hasattr(model, "along") else model
     curvature = [leaf for leaf in jax.tree.leaves(model) if leaf.ndim >= 2]
     assert curvature or hasattr(model, "forcing") or hasattr(model.gauss_newton, "forcing")
