@@ -235,7 +235,7 @@ class Handover(Protocol):
     """Says when a stage should give way to the next."""
 
     def init(self, dtype: Any) -> Any:
-        """A state with the right shapes. A stage begins with a trial whose `first` is set."""
+        """The state for a new run. Each turn of a stage begins with a `first` trial."""
 
     def update(self, state: Any, trial: Trial) -> tuple[Any, Array]:
         """The next state, and whether it is time."""

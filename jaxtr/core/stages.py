@@ -56,12 +56,13 @@ class Plan(NamedTuple):
         state = loop.blank_state(self.tasks[0], x)
         if self.until:
             models = tuple(task.method.model.init(layout.to_vector(x)) for task in self.tasks)
-            evidence = tuple(rule.init(state.radius.dtype) for rule in self.until)
-            state = state._replace(model=models, stage=Stage(state.steps, evidence))
+            state = state._replace(model=models)
         return self.restart(state)
 
     def restart(self, state: State) -> State:
-        state = hand_over(state, jnp.ones((), bool), 0) if self.until else state
+        if self.until:
+            evidence = tuple(rule.init(state.radius.dtype) for rule in self.until)
+            state = state._replace(stage=Stage(jnp.zeros_like(state.steps), evidence))
         return loop.restart(self.tasks[0], state)
 
     def goes_on(self, state: State, last_step: Array) -> Array:

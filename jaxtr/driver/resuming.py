@@ -39,7 +39,7 @@ def resume(fun: Callable[..., Any], state: State, problem: Any, steps: Any, as_r
             "checkpoint, call jaxtr.upgrade(stored, like=jaxtr.init(...))."
         )
     number = getattr(state.stage, "number", None)
-    only = int(number) if number is not None and is_plain_call() and not number.ndim else None
+    only = int(number) if number is not None and is_plain_call() and not jnp.ndim(number) else None
     while True:
         state, rest = compiled.call(_resume, fun, state, problem, steps, Static((as_run, only)))
         if rest is None or (only := int(rest[0])) < 0:

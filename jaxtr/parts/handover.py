@@ -9,6 +9,7 @@ from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Trial
 
 _DIGIT = 0.1
+_LONGER = 8
 _UNDERRATED = 0.1  # Of the curvature measured along a step. The true Hessian seldom gives less.
 _IN_A_ROW = 5
 _SLOW = 0.02  # A relative decrease of f below which the residuals count as here to stay.
@@ -20,27 +21,34 @@ _STRIKES = 3
 class LastDigit(NamedTuple):
     grad_norm: Array
     trials_since: Array
+    allowed: Array
 
 
 @part
 class Crawling:
-    """‖g‖ has not fallen tenfold in `trials` trials."""
+    """‖g‖ has not fallen tenfold in `trials` trials.
+
+    If the next stage hands the run back, it was of no use, and each further wait is longer.
+    """
 
     trials: int = static()
 
     def init(self, dtype: Any) -> LastDigit:
-        return LastDigit(jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32))
+        count = jnp.zeros((), jnp.int32)
+        return LastDigit(jnp.full((), jnp.inf, dtype), count, count + self.trials)
 
     def update(self, last: LastDigit, trial: Trial) -> tuple[LastDigit, Array]:
         size = trial.new.grad_norm
         gained = trial.first | (trial.accepted & (size < _DIGIT * last.grad_norm))
         since = jnp.where(gained, 0, last.trials_since + ~trial.probe)
-        return LastDigit(jnp.where(gained, size, last.grad_norm), since), since >= self.trials
+        is_back = trial.first & (last.trials_since >= last.allowed)
+        allowed = jnp.where(is_back, _LONGER * last.allowed, last.allowed)
+        return LastDigit(jnp.where(gained, size, last.grad_norm), since, allowed), since >= allowed
 
 
 @part
 class MissingCurvature:
-    """Step after step meets curvature that the Hessian lacks: it is not finite, or it is wrong."""
+    """Step after step meets curvature that the Hessian lacks: it is not finite, or f has kinks."""
 
     def init(self, dtype: Any) -> Array:
         return jnp.zeros((), jnp.int32)

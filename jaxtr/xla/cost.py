@@ -25,7 +25,7 @@ def _of_equation(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
     if "callback" in name:
         return _PER_CALLBACK
-    inputs = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+    inputs: list[Any] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
     outputs = [getattr(atom.aval, "shape", ()) for atom in equation.outvars]
     if not all(isinstance(length, int) for shape in inputs + outputs for length in shape):
         return 0  # Exported with symbolic shapes.

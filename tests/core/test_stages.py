@@ -133,3 +133,10 @@ def test_a_part_of_a_staged_preset_can_be_replaced(change):
     assert isinstance(method, jaxtr.TrustRegion)
     result = jaxtr.least_squares(brown_dennis, [25.0, 5.0, -5.0, -1.0], method=method)
     assert result.success and 2 * result.fun == pytest.approx(85822.2, rel=1e-6)
+
+
+def test_the_stages_do_not_pass_a_run_with_kinks_back_and_forth():
+    rng = np.random.default_rng(0)
+    matrix, data = rng.standard_normal((80, 40)), rng.standard_normal(80)
+    result = jaxtr.minimize(lambda x: jnp.sum(jnp.abs(matrix @ x - data)), np.zeros(40))
+    assert not result.success and 0 < result.nhev < 1000
