@@ -115,14 +115,18 @@ def norm_and_dots(v: Vector, *pairs: tuple[Vector, Vector]) -> list[Array]:
     if size(v) < reductions.LIBRARY_REDUCES_FROM:
         square, *dots, shrunk, grown = totals(*products, squares(small), squares(1 / small))
         rescaled = jnp.where(square > 1, jnp.sqrt(shrunk) / small, jnp.sqrt(grown) * small)
-        return [jnp.where(is_in_range(square), jnp.sqrt(square), rescaled), *dots]
+        return [
+            jnp.where(is_in_range(square) | jnp.isnan(square), jnp.sqrt(square), rescaled),
+            *dots,
+        ]
 
     def rescale() -> Array:
         factor = jnp.where(square > 1, small, 1 / small).astype(square.dtype)
         return jnp.sqrt(total(squares(factor))) / factor
 
     square, *dots = totals(*products)
-    return [lax.cond(is_in_range(square), lambda: jnp.sqrt(square), rescale), *dots]
+    plain = is_in_range(square) | jnp.isnan(square)  # XLA's maximum can drop NaN.
+    return [lax.cond(plain, lambda: jnp.sqrt(square), rescale), *dots]
 
 
 def is_in_range(square: Array) -> Array:

@@ -106,8 +106,11 @@ class Differences:
         stiffest, differences = jnp.maximum(search.stiffest, curvature), search.differences + 1
         negligible = self.eps**0.5 / 4 * stiffest  # Twice the rounding error of a difference.
         convex = trial.finite & (stiffest > 0) & (curvature >= -negligible)
-        spent = (differences >= min(2 * n, _MOST_DIFFERENCES)) | (curvature == 0)
+        spent = (differences >= min(2 * n + 1, _MOST_DIFFERENCES)) | (curvature == 0)
         softest = jnp.minimum(search.softest, curvature)
+        # With rough units, only a search that converges on positive curvatures shows anything.
+        if getattr(self.model, "has_rough_units", False):
+            convex, spent = convex & (curvature > 0) & ~spent, jnp.zeros((), bool)
         # Curvatures this far apart may mean that the model's units are poor, and hide a direction.
         again = spent & ~(begin | search.by_size) & (softest < _NEARLY * negligible)
         fresh, by_size = begin | again, ~begin & (search.by_size | again)

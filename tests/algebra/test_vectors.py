@@ -31,8 +31,9 @@ def test_a_norm_is_accurate_over_the_whole_range(n, dtype, share, seed):
 
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
-def test_one_bad_entry_spoils_a_norm(n, poison):
-    v = drawn(0, n)
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_one_bad_entry_spoils_a_norm(n, poison, size):
+    v = (size * drawn(0, n)[0],)
     v[0][n // 2] = poison
     assert not np.isfinite(norm_and_dots(v)[0])
 

@@ -82,7 +82,7 @@ def test_a_state_opens_however_it_was_stored_and_runs_on(name, restored):
     end = fields_of(run.advance(state, 3000))
     assert end["status"] == Status.CONVERGED and end["nfev"] > fields_of(old)["nfev"]
     for leaf in jax.tree.leaves(end["x"]):
-        np.testing.assert_allclose(leaf, run.solution, rtol=1e4 * np.finfo(leaf.dtype).eps ** 0.75)
+        np.testing.assert_allclose(leaf, run.solution, rtol=1e-7 if leaf.dtype == float else 2e-3)
 
 
 @pytest.mark.parametrize("name", ["lbfgs", "auto_large", "auto_small", "nntr"])

@@ -1,6 +1,6 @@
 """Dense self-scaled BFGS: the model for small networks that must be fitted very closely."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,6 +38,8 @@ class SelfScaledBFGS:
     """
 
     max_size: int = static(5000)
+    # It knows nothing of directions that the run has not taken, so its units may be far off.
+    has_rough_units: ClassVar[bool] = True
 
     def validate(self) -> None:
         check_count(self, 1, "max_size")

@@ -91,6 +91,8 @@ class Exact:
             length = jnp.sqrt(square)
             inside = definite & (length < 1)
             newton = shift + (length - 1) * quotient(square, jnp.sum(u * solve(u)))
+            # A rise that rounding swallows would give the same step again.
+            newton = jnp.where(inside, newton, jnp.maximum(newton, shift + floor))
 
             # One step of inverse iteration; `gap` is an upper bound on λ_min + μ.
             image = solve(z)
