@@ -51,8 +51,9 @@ def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
     returning = moved & (fall > rounding) & (jnp.abs(fall - trial.predicted) < trial.predicted / 2)
     # Probes and overflowing steps leave the domain through no fault of the objective.
     outside = ~(trial.finite | trial.probe) & jnp.isfinite(trial.length)
-    # The objective is to blame, though, if its gradient has grown until the step overflowed.
-    exploded = ~jnp.isfinite(trial.length) & (trial.old.grad_norm >= stall.peak_grad)
+    # The objective is to blame, though, if its gradient has grown until no step can be formed.
+    no_step = ~(jnp.isfinite(trial.length) & (trial.length > 0)) & ~(trial.first | trial.probe)
+    exploded = no_step & (trial.old.grad_norm >= stall.peak_grad)
     exploded &= stall.peak_grad > _huge(stall.peak_grad) ** 0.25
     blocked = jnp.where(new.value == -jnp.inf, _MINUS_INFINITY, _NON_FINITE).astype(jnp.int32)
     # A radius that is far too large takes a while to shrink, and that always ends. A step that
