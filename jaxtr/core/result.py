@@ -74,6 +74,7 @@ class Result:
     njev: Array
     nhev: Array
     history: History | None
+    flat: PyTree = None
 
     @property
     def success(self) -> Array:
@@ -123,3 +124,8 @@ def final_point(state: State, eps: float) -> Point:
     keep |= state.status == Status.CONVERGED
     keep |= (state.status == Status.PRECISION_LIMIT) & tied
     return vectors.select(keep, current_point(state), state.best)
+
+
+def result_of(state: State, eps: float, history: History | None) -> Result:
+    counts = (state.nit, state.nfev, state.njev, state.nhev)
+    return Result(*final_point(state, eps), final_status(state), *counts, history)

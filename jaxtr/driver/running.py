@@ -10,7 +10,7 @@ from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.loop import Observer
 from jaxtr.core.objective import Objective, Point
-from jaxtr.core.result import History, Result, final_point, final_status
+from jaxtr.core.result import History, Result, result_of
 from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
 from jaxtr.driver import inputs
@@ -53,9 +53,7 @@ class Run(NamedTuple):
         return self.plan.iterate(state, *self[2:], only)
 
     def result(self, state: State, history: History | None) -> Result:
-        point = final_point(state, self.plan.tasks[0].objective.eps)
-        counts = (state.nit, state.nfev, state.njev, state.nhev)
-        return Result(*point, final_status(state), *counts, history)
+        return result_of(state, self.plan.tasks[0].objective.eps, history)
 
 
 def begin(objective: Objective, x0: PyTree, settings: Settings) -> Run:

@@ -23,10 +23,12 @@ from jaxtr.stopping.retry import GoBack, SecondOpinion
 
 @part
 class Stopping:
-    """The user's choice of test; with neither field set, the default."""
+    """The user's choice of test; with no field set, the default."""
 
     gtol: Scalar | None = None
     stop: Callable[[State], Array] | None = static(None)
+    xtol: Scalar | None = None
+    ftol: Scalar | None = None
 
     def build(
         self,
