@@ -149,6 +149,11 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def one_if(flag: Array) -> Array:
+    """The flag as a count. Strict dtype promotion refuses arithmetic on booleans."""
+    return jnp.asarray(flag, jnp.int32)
+
+
 def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[Array, T]:
     """`change(tree)` if the condition holds, after a False that is known only once that is done.
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
-from jaxtr.algebra.vectors import select
+from jaxtr.algebra.vectors import one_if, select
 from jaxtr.core import trial as trials
 from jaxtr.core.box import Box, solve_within
 from jaxtr.core.method import TrustRegion, advance_reference, start_parts
@@ -62,11 +62,11 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
     products = getattr(method.model, "products", lambda step, trial: 0)
     after = _move(state, point, trial)._replace(
         acceptance=select(judged, acceptance, state.acceptance),
-        steps=state.steps + judged,
-        nit=state.nit + (accepted & ~trial.first),
+        steps=state.steps + one_if(judged),
+        nit=state.nit + one_if(accepted & ~trial.first),
         nfev=state.nfev + 1,
         njev=state.nfev + 1,
-        nhev=state.nhev + products(proposal.step, trial),
+        nhev=state.nhev + jnp.asarray(products(proposal.step, trial), jnp.int32),
     )
     here = trials.as_iterate(objective, current_point(after), after.grad_norm, box)
     lesson = trial._replace(finite=trial.finite & proposal.instructive)

@@ -49,7 +49,8 @@ def measure(
     )
     if padded:
         delta = padding(old.value)
-        return _with_ratio(trial, trial.reference - new.value + delta, trial.predicted + delta)
+        promised = trial.predicted.astype(delta.dtype) + delta
+        return _with_ratio(trial, trial.reference - new.value + delta, promised)
     return _with_scale_free_ratio(trial, step, state.progress, old.objective.eps)
 
 
@@ -66,7 +67,7 @@ def rounding_of(value: Array, eps: float) -> Array:
 def _with_scale_free_ratio(trial: Trial, step: Step, progress: Progress, eps: float) -> Trial:
     """Where rounding hides the decrease, take it from the gradients by the trapezoid rule."""
     estimate = -(trial.slope + trial.curvature / 2)
-    change = jnp.abs(trial.decrease)
+    change = jnp.abs(trial.decrease).astype(trial.old.value.dtype)
     # Cancellation inside f leaves errors far above eps·|f|. They show on short steps, as changes
     # that are tiny for this run and that the slopes at the two ends cannot explain.
     cancelled = (
@@ -82,7 +83,7 @@ def _with_scale_free_ratio(trial: Trial, step: Step, progress: Progress, eps: fl
     trial = trial._replace(decrease=decrease, predicted=taken * step.predicted)
     # A step taken on the gradients' word may have left f a few ulps above the reference.
     slack = jnp.maximum(trial.reference - trial.old.value, 0)
-    return _with_ratio(trial, slack + decrease, trial.predicted)
+    return _with_ratio(trial, slack.astype(decrease.dtype) + decrease, trial.predicted)
 
 
 def _with_ratio(trial: Trial, gained: Array, promised: Array) -> Trial:

@@ -90,7 +90,7 @@ class DefaultTest:
         return updated(
             state,
             jnp.where(underflowed, Status.STALLED, status),
-            phase=jnp.where(outcome == _UNDECIDED, PROBE, MOVE * (outcome == _WAY_DOWN)),
+            phase=jnp.where(outcome == _UNDECIDED, PROBE, jnp.where(outcome == _WAY_DOWN, MOVE, 0)),
             shift=shift,
             stall=records._replace(idle=jnp.where(again, 0, records.idle)),
             probing=probing,
@@ -118,7 +118,7 @@ class DefaultTest:
         strict = self.always_strict | (probing.failed_at < 0)
         series, clear, over = probe.record(series, trial, self.eps, strict)
         # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
-        no_higher = trial.decrease >= -rounding_of(trial.old.value, eps)
+        no_higher = trial.decrease >= -rounding_of(trial.old.value, eps).astype(trial.slope.dtype)
         steeper = (trial.curvature < 0) & (trial.slope + trial.curvature < 0)
         still_falls, cancelled = divergence.judge(state, trial, probing.start_size, eps)
 

@@ -23,6 +23,7 @@ def judge(state: State, probe: Trial, start_size: Array, eps: float) -> tuple[Ar
     magnitudes = jax.tree.map(jnp.abs, (probe.y, x))
     size, slope, response = vectors.norm_and_dots(x, (probe.old.grad, x), magnitudes)
     gained = first_value - state.best.f
+    first_value, gained = first_value.astype(size.dtype), gained.astype(size.dtype)
     far_down = (_FAR * state.progress.longest > size) & (gained > _FAR * jnp.abs(first_value))
     # The rounding error of gᵀx, from the gradient's response to a known relative shift.
     shift = vectors.max_abs(jax.tree.map(vectors.quotient, probe.s, x))

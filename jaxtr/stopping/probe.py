@@ -75,14 +75,14 @@ def record(
     """
 
     def entries(spent: Array, g: Array, s: Array, y: Array, eps: float) -> Array:
-        invisible = jnp.abs(g * s) < eps**1.5 * jnp.abs(trial.old.value)
+        invisible = jnp.abs(g * s) < eps**1.5 * jnp.abs(trial.old.value).astype(g.dtype)
         in_time = (series.number < _CHANCES) | (spent < _CHANCES - 1) | invisible
         share = jnp.where(strict & (1e-9 < eps < 1e-6), 1e-3, eps**0.2)
         clear = (g == 0) | (trial.finite & in_time & (jnp.abs(g) <= share * jnp.abs(y)))
         verdict = jnp.where(jnp.sign(s) * y < 0, _SUSPECT, _CLEARED).astype(spent.dtype)
         # A faint entry's response would underflow, so its silence earns it nothing.
         faint = jnp.abs(g) < jnp.finfo(g.dtype).tiny / eps
-        used = spent + ((spent > 0) | (y != 0) | faint)
+        used = spent + ((spent > 0) | (y != 0) | faint).astype(spent.dtype)
         used = jnp.where(invisible, jnp.minimum(used, _CHANCES - 1), used)
         return jnp.where(clear | (spent < 0), verdict, used)
 

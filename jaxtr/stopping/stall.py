@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr.algebra.vectors import one_if
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
@@ -47,7 +48,7 @@ def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
     travelling = moved & is_long(trial, before, eps) & (new.value <= best + rounding)
     travelling &= trial.decrease >= 0
     # On the way back from a nonmonotone detour, f falls as predicted without any new low.
-    fall = trial.old.value - new.value
+    fall, rounding = (v.astype(trial.slope.dtype) for v in (trial.old.value - new.value, rounding))
     returning = moved & (fall > rounding) & (jnp.abs(fall - trial.predicted) < trial.predicted / 2)
     # Probes and overflowing steps leave the domain through no fault of the objective.
     outside = ~(trial.finite | trial.probe) & jnp.isfinite(trial.length)
@@ -56,6 +57,7 @@ def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
     exploded = no_step & (trial.old.grad_norm >= stall.peak_grad)
     exploded &= stall.peak_grad > _huge(stall.peak_grad) ** 0.25
     blocked = jnp.where(new.value == -jnp.inf, _MINUS_INFINITY, _NON_FINITE).astype(jnp.int32)
+    blocked *= one_if(outside | exploded)
     # A radius that is far too large takes a while to shrink, and that always ends. A step that
     # rounding swallowed makes it grow instead.
     visible = (trial.predicted > rounding) | (-trial.decrease > rounding)
@@ -63,12 +65,12 @@ def update(before: State, after: State, trial: Trial, eps: float) -> Stall:
     shrinking &= (trial.length > 0) & (stall.idle < _SHRINKING_TRIALS)
     waits = ~(shrinking | returning | (trial.probe & ~moved))
     return Stall(
-        idle=jnp.where(improved | travelling, 0, stall.idle + waits),
+        idle=jnp.where(improved | travelling, 0, stall.idle + one_if(waits)),
         improved_at=jnp.where(improved, after.steps, stall.improved_at),
         lowest_grad=jnp.where(lower_grad, new.grad_norm, stall.lowest_grad),
         peak_grad=jnp.maximum(stall.peak_grad, after.grad_norm),
         first_value=jnp.where(best == jnp.inf, new.value, stall.first_value),
-        blocked=jnp.where(improved, 0, jnp.maximum(stall.blocked, (outside | exploded) * blocked)),
+        blocked=jnp.where(improved, 0, jnp.maximum(stall.blocked, blocked)),
     )
 
 

@@ -133,7 +133,7 @@ class DenseHessian:
         return lax.cond(trial.accepted, refreshed, lambda: state)
 
     def products(self, step: Step, trial: Trial) -> Array:
-        return trial.accepted * jnp.int32(vectors.size(trial.s))
+        return vectors.one_if(trial.accepted) * vectors.size(trial.s)
 
     def quadratic(self, state: HessianState, at: Iterate) -> Quadratic:
         units = vectors.unflatten(balanced(state.stiffness, -0.5), at.x) if self.rescale else None

@@ -88,7 +88,7 @@ def update(state: Diagonal, pair: Pair) -> Diagonal:
     else:
         due = (state.pairs < _SETTLED_AFTER) | (state.pairs % _THEN_EVERY == 0) | pair.probe
         _, state = vectors.at_most_once(due & pair.useful, lambda old: _learn(old, pair), state)
-    return state._replace(pairs=state.pairs + pair.useful)
+    return state._replace(pairs=state.pairs + vectors.one_if(pair.useful))
 
 
 def _learn(state: Diagonal, pair: Pair) -> Diagonal:

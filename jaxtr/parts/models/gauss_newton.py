@@ -65,7 +65,7 @@ class GaussNewton:
     def products(self, step: Step, trial: Trial) -> Array:
         objective = _objective_of(trial.new, self)
         passes = vectors.size(trial.s) if objective.has_forward_mode() else objective.count
-        return trial.accepted * jnp.int32(passes)
+        return vectors.one_if(trial.accepted) * passes
 
     def quadratic(self, state: FactorState, at: Iterate) -> Quadratic:
         def factor() -> Array:

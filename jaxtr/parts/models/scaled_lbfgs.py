@@ -58,14 +58,15 @@ class ScaledLBFGS:
         # A useless pair still clears the oldest slot: keeping that row would cost a pass over it.
         s, y = jax.tree.map(lambda leaf: jnp.where(wanted, weight * leaf, 0), (s, y))
         steps = ring.write(state.s, slot, s)
-        newest = jnp.arange(self.memory) == slot
+        newest = jnp.arange(self.memory, dtype=slot.dtype) == slot
         before = jnp.where(newest, jnp.where(wanted, weight * trial.slope, 0), state.along)
         # With bounds, g changes with the set of held variables, and Sᵀg cannot be carried along.
         bounded = trial.new.free is not None
         before = jnp.zeros_like(before) if bounded else before
         after = ring.project(steps, trial.y if bounded else trial.new.grad)
         kept = jnp.where(newest[:, None] | newest[None, :], 0, state.inverse)
-        column = jnp.where(wanted, newest - weight * matmul(kept, after - before), 0)
+        unit = newest.astype(kept.dtype)
+        column = jnp.where(wanted, unit - weight * matmul(kept, after - before), 0)
         inverse = jnp.where(newest[None, :], column[:, None], kept)
         along = jnp.where(trial.accepted, after, before)
 

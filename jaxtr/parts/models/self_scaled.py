@@ -71,7 +71,7 @@ class SelfScaledBFGS:
         return ScaledInverse(
             matrix=jnp.where(spoilt, jnp.eye(s.size, dtype=s.dtype), matrix),
             gamma=jnp.where(spoilt | (gamma == 0), first_gamma(trial), gamma),
-            pairs=jnp.where(spoilt, 0, state.pairs + useful),
+            pairs=jnp.where(spoilt, 0, state.pairs + vectors.one_if(useful)),
         )
 
     def units(self, state: ScaledInverse, like: Vector) -> Vector:
