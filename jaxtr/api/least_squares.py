@@ -26,6 +26,8 @@ def least_squares(
     f_scale: Scalar = 1.0,
     has_aux: bool = False,
     gtol: Scalar | None = None,
+    xtol: Scalar | None = None,
+    ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
     bounds: tuple[PyTree, PyTree] | None = None,
@@ -57,7 +59,8 @@ def least_squares(
     x0, checked_loss = inputs.parameters(x0), residuals.loss_operand(loss, f_scale)
     problem = (residual, x0, inputs.arguments(args), Static(bool(has_aux)), checked_loss)
     watch = (history, callback, progress)
-    settings = running.options(method, gtol, stop, max_steps, operand(bounds, x0), *watch)
+    test = inputs.stopping(gtol, stop, xtol, ftol)
+    settings = running.options(method, test, max_steps, operand(bounds, x0), *watch)
     return running.solve(functools.partial(compiled.call, _work, *problem), settings)
 
 

@@ -20,6 +20,8 @@ def minimize(
     method: inputs.Method = "auto",
     has_aux: bool = False,
     gtol: Scalar | None = None,
+    xtol: Scalar | None = None,
+    ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
     bounds: tuple[PyTree, PyTree] | None = None,
@@ -41,7 +43,11 @@ def minimize(
         has_aux: Whether `fun` returns a pair (value, aux).
         gtol: Stop at max|g| ≤ gtol. By default x is refined as far as its dtype reasonably allows,
             whatever the units of f and x.
-        stop: A JAX function of the `State` that replaces the stop test; True means converged.
+        xtol: The default test at a looser accuracy: x is right to about this share of its size.
+        ftol: Stop once a fair stretch of steps gains less than this share of the whole decrease so
+            far. It suits networks, and other jobs that have no exact end.
+        stop: A JAX function of the `State`; True means converged. Any of these four replaces the
+            default test, and those that are given together end the run when one holds.
         max_steps: The most trial steps, 20,000 by default.
         bounds: (lower, upper), each a number, None or a pytree like x0. `fun` is never evaluated
             outside them, and the stop test judges the projected gradient.
@@ -59,7 +65,8 @@ def minimize(
     x0 = inputs.parameters(x0)
     problem = (fun, x0, inputs.arguments(args), Static(bool(has_aux)))
     watch = (history, callback, progress)
-    settings = running.options(method, gtol, stop, max_steps, operand(bounds, x0), *watch)
+    test = inputs.stopping(gtol, stop, xtol, ftol)
+    settings = running.options(method, test, max_steps, operand(bounds, x0), *watch)
     return running.solve(functools.partial(compiled.call, _work, *problem), settings)
 
 

@@ -114,18 +114,21 @@ def _preset(name: str) -> Callable[[], Any]:
     return _PRESETS[key]
 
 
-def stopping(gtol: Any, stop: Any) -> Stopping:
+def stopping(gtol: Any = None, stop: Any = None, xtol: Any = None, ftol: Any = None) -> Stopping:
     if stop is not None and not callable(stop):
         raise TypeError(f"stop must be a function of the state, got {stop!r}.")
-    if gtol is None:
-        return Stopping(None, stop)
-    if stop is not None:
-        raise ValueError("stop replaces the gradient test, so pass either gtol or stop, not both.")
-    if isinstance(gtol, jax.core.Tracer):
-        return Stopping(gtol)
-    if not (isinstance(gtol, float | int) or _is_scalar_array(gtol)) or not gtol >= 0:
-        raise ValueError(f"gtol must be a number >= 0, or None for the default test; got {gtol!r}.")
-    return Stopping(float(gtol))
+    gtol = _tolerance("gtol", gtol, ">= 0", lambda value: value >= 0)
+    xtol = _tolerance("xtol", xtol, "between 0 and 1", lambda value: 0 < value < 1)
+    ftol = _tolerance("ftol", ftol, "between 0 and 1", lambda value: 0 < value < 1)
+    return Stopping(gtol, stop, xtol, ftol)
+
+
+def _tolerance(name: str, value: Any, wanted: str, is_valid: Callable[[Any], Any]) -> Any:
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    if not (isinstance(value, float | int) or _is_scalar_array(value)) or not is_valid(value):
+        raise ValueError(f"{name} must be a number {wanted}, or None; got {value!r}.")
+    return float(value)
 
 
 def step_limit(max_steps: Any) -> Any:

@@ -19,8 +19,8 @@ from jaxtr.sensitivity.implicit import detach
 from jaxtr.xla.transformations import is_plain_call
 
 
-def problem(args: Any, has_aux: bool, method: Any, gtol: Any, stop: Any) -> tuple[Any, ...]:
-    method, test = inputs.method_operand(method), inputs.stopping(gtol, stop)
+def problem(args: Any, has_aux: bool, method: Any, test: Any) -> tuple[Any, ...]:
+    method = inputs.method_operand(method)
     return inputs.arguments(args), Static(bool(has_aux)), method, test
 
 

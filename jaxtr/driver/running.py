@@ -31,11 +31,9 @@ class Settings(NamedTuple):
     bounds: Any  # From `bounds.operand`.
 
 
-def options(
-    method: Any, gtol: Any, stop: Any, max_steps: Any, bounds: Any, *watch: Any
-) -> Settings:
+def options(method: Any, test: Stopping, max_steps: Any, bounds: Any, *watch: Any) -> Settings:
     """`watch` is `history`, `callback` and `progress`."""
-    method, test = inputs.method_operand(method), inputs.stopping(gtol, stop)
+    method = inputs.method_operand(method)
     return Settings(method, test, inputs.step_limit(max_steps), Observers.checked(*watch), bounds)
 
 

@@ -34,6 +34,8 @@ def multistart(
     method: inputs.Method = "auto",
     has_aux: bool = False,
     gtol: Scalar | None = None,
+    xtol: Scalar | None = None,
+    ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
     bounds: tuple[PyTree, PyTree] | None = None,
@@ -55,7 +57,8 @@ def multistart(
         args: Further arguments, as for `minimize`.
         args_axes: Which of `args` have a row for each run: 0 for those and None for the rest, like
             `vmap`'s `in_axes`. Then `starts` may also have a single row, which all runs share.
-        method, has_aux, gtol, stop, max_steps, bounds, history, callback: As for `minimize`.
+        method, has_aux, gtol, xtol, ftol, stop, max_steps, bounds, history, callback: As for
+            `minimize`.
         progress: Whether to show a bar that counts finished starts; needs tqdm.
         batch_size: How many runs a core or device advances together. It bounds the solver's memory.
             The default is 1 on CPU, and up to 4,096 elsewhere.
@@ -69,7 +72,8 @@ def multistart(
     """
     rows, shared_args = split(starts, args, args_axes)
     box = operand(bounds, outline(rows.x0))
-    settings = options(method, gtol, stop, max_steps, box, history, callback, False)
+    test = inputs.stopping(gtol, stop, xtol, ftol)
+    settings = options(method, test, max_steps, box, history, callback, False)
     shared = Shared(shared_args, Static(bool(has_aux)), settings)
     arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
     concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]

@@ -132,7 +132,7 @@ def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, *lines: host.Line 
     except ValueError:
         raise ValueError(f"maxiter must be a whole number >= 0, got {maxiter!r}.") from None
     trials = 100 * (limit + 1) if limit else 0
-    settings = running.options(method, gtol, None, trials, box, 0, None, False)
+    settings = running.options(method, inputs.stopping(gtol), trials, box, 0, None, False)
     return settings._replace(observers=_Watcher(limit, *lines))
 
 
