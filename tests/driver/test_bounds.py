@@ -123,7 +123,7 @@ def test_derivatives_respect_the_active_set(transform):
     [
         ((1, 0), "lower bound lies above"),
         ((np.nan, 0), "NaN"),
-        ([(0, 1), (0, 1)], "zip"),
+        ([(0, 1)] * 3, "3 .min, max. pairs for 2 variables"),
         ((np.zeros(3), 1), "do not fit x0"),
         (({"x": 0}, 1), "do not fit x0"),
         (1.0, r"tuple \(lower, upper\)"),
