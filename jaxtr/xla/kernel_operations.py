@@ -1,4 +1,4 @@
-"""Which operations jaxlib 0.10 can compile into a single kernel."""
+"""Which operations are small, and which jaxlib 0.10 can compile into a single kernel."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _REDUCTIONS = {"argmax", "argmin", "cumsum", "cumprod", "reduce"} | {
 # These do no work of their own on a large operand, such as a whole batch.
 _PASSING_ON = {
     "cond", "custom_jvp_call", "custom_vmap_call", "dynamic_slice", "dynamic_update_slice", "jit",
-    "optimization_barrier", "scan", "while",
+    "jaxtr_small_loop", "optimization_barrier", "scan", "while",
 }  # fmt: skip
 _PLAIN = {
     "abs", "add", "add_any", "and", "asinh", "atan", "atan2", "bitcast_convert_type",
@@ -32,22 +32,22 @@ _PLAIN = {
 }  # fmt: skip
 
 
+def is_small(equation: Any) -> bool:
+    """Whether the operation is understood, and is too little work to share among threads."""
+    if equation.primitive.name in _REDUCTIONS and _is_ordinary(equation):
+        return equation.invars[0].aval.size < _THREADS_PAY_FROM
+    return is_safe(equation) or stand_in_for(equation) is not None
+
+
 def stand_in_for(equation: Any) -> Callable[..., jax.Array] | None:
-    """A safe function to use instead, if the operation is unsafe or slow and there is one."""
-    if not _has_ordinary_types(equation):
+    """A safe function to use instead, if the operation is unsafe and there is one."""
+    if is_safe(equation) or not _is_ordinary(equation):
         return None
-    quicker = stand_ins.row_sums(equation, LIBRARY_REDUCES_FROM)
-    if quicker and equation.invars[0].aval.size < _THREADS_PAY_FROM:
-        return quicker
-    if is_safe(equation):
-        return None
-    if equation.primitive.name == "xla_metadata_value":  # An inner kernel joins this one.
-        return lambda value: value
     return stand_ins.find(equation, LIBRARY_REDUCES_FROM)
 
 
 def is_safe(equation: Any) -> bool:
-    if not _has_ordinary_types(equation):
+    if not _is_ordinary(equation):
         return False
     avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     name, largest = equation.primitive.name, max((aval.size for aval in avals), default=0)
@@ -58,12 +58,18 @@ def is_safe(equation: Any) -> bool:
     return name in _PASSING_ON or (name in _PLAIN and largest < _THREADS_PAY_FROM)
 
 
-def _has_ordinary_types(equation: Any) -> bool:
-    dtypes = (getattr(atom.aval, "dtype", None) for atom in (*equation.invars, *equation.outvars))
-    return all(
-        dtype in (jnp.float32, jnp.float64) or getattr(dtype, "kind", "") in ("b", "i", "u")
-        for dtype in dtypes
-    )
+def _is_ordinary(equation: Any) -> bool:
+    """Whether it has no effect, and works on unsharded arrays of real numbers and known shapes."""
+
+    def is_plain(aval: Any) -> bool:
+        if type(aval) is not jax.core.ShapedArray or not aval.sharding.mesh.empty:
+            return False
+        is_whole = getattr(aval.dtype, "kind", "") in ("b", "i", "u")
+        is_real = is_whole or aval.dtype in (jnp.float32, jnp.float64)
+        return is_real and not any(map(jax.export.is_symbolic_dim, aval.shape))
+
+    atoms = (*equation.invars, *equation.outvars)
+    return not equation.effects and all(is_plain(atom.aval) for atom in atoms)
 
 
 def _is_inlined_product(equation: Any) -> bool:

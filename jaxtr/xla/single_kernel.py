@@ -6,80 +6,117 @@ the arithmetic of a small problem. It can compile a whole loop into one function
 the attribute below. It then fails on anything that needs its runtime (scatter, sort, LAPACK,
 callbacks, collectives, and the library routines for large reductions and matrix products), so the
 attribute is set only where every operation is known to be safe, or has a safe stand-in. Under
-vmap, the lanes of such a loop run one after another.
+vmap, the members of a batch of small loops run one after another.
+
+The loop is held, as it was written, by a primitive of its own, and is rewritten only when it is
+lowered for a CPU. So transformations such as checkify, and other platforms, see the original.
 """
 
+import contextlib
+import functools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib
-from jax import lax
-from jax.custom_batching import custom_vmap
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 
 from jaxtr.xla import jaxprs
-from jaxtr.xla.kernel_operations import is_safe, stand_in_for
+from jaxtr.xla.kernel_operations import is_safe, is_small, stand_in_for
 
 T = TypeVar("T")
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _SMALL_CONSTANT = 1000  # Entries; XLA's limit is 10,000 bytes.
 
+# Its parameters: the loop's jaxpr, how many operands the loop closed over, and whether it lies
+# inside a kernel already.
+_small_loop = Primitive("jaxtr_small_loop")
+_small_loop.multiple_results = True
 
-def call(fun: Callable[[T], T], carry: T) -> T:
+
+def call(fun: Callable[[T], Any], carry: T) -> Any:
     """`fun(carry)`, as a single kernel where that is safe."""
     if not _is_on_one_cpu():
         return fun(carry)
     function, inputs, shapes, jaxpr = jaxprs.hoist(fun, carry)
-    if not all(is_safe(each) or stand_in_for(each) for each in jaxprs.equations(jaxpr)):
+    if not all(map(is_small, jaxprs.equations(jaxpr))):
         return function(inputs, carry)
-    if _is_worth_asking():
-        function = jaxprs.as_function(jaxprs.replaced(jaxpr, stand_in_for), shapes)
-    return _lane_by_lane(function)(inputs, carry)
+    program = jax.make_jaxpr(function)(inputs, carry)
+    operands = (*inputs, *jax.tree.leaves(carry))
+    outputs = _small_loop.bind(*operands, jaxpr=program, inputs=len(inputs), nested=False)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _lane_by_lane(function: Callable[[Any, T], T]) -> Callable[[Any, T], T]:
-    """The kernel. Under vmap it takes the lanes in turn, so that none waits for the slowest."""
-
-    @custom_vmap
-    def kernel(inputs: Any, carry: T) -> T:
-        if _is_worth_asking():
-            return _as_kernel(function, inputs, carry)
-        return function(inputs, carry)
-
-    @kernel.def_vmap
-    def of_batch(size: int, batched: Any, inputs: Any, carry: T) -> tuple[T, Any]:
-        def in_turn(*operands: Any) -> T:
-            def lane(index: jax.Array) -> T:
-                def pick(is_batched: bool, leaf: Any) -> Any:
-                    return lax.dynamic_index_in_dim(leaf, index, 0, False) if is_batched else leaf
-
-                return function(*jax.tree.map(pick, tuple(batched), operands))
-
-            return lax.map(lane, jnp.arange(size))
-
-        output = _lane_by_lane(in_turn)(inputs, carry)
-        return output, jax.tree.map(lambda _: True, output)
-
-    return kernel
+def _as_written(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
+    return jaxpr_as_fun(jaxpr)(*operands)
 
 
-def _as_kernel(function: Callable[[Any, T], T], inputs: list[jax.Array], carry: T) -> T:
+def _for_a_cpu(*operands: Array, jaxpr: Any, inputs: int, nested: bool) -> list[Array]:
+    can_be_one = (is_safe(each) or stand_in_for(each) for each in jaxprs.equations(jaxpr))
+    if nested or not _is_worth_asking() or not all(can_be_one):
+        return _as_written(*operands, jaxpr=jaxpr)
+    rewritten = jaxprs.replaced(jaxpr, _inside_a_kernel)
+
     # XLA aborts the process if a kernel has a parameter that nothing reads, unless that is a small
     # constant. Simplification can leave one, and so can copying a large constant into the kernel.
-    def reading_all(inputs: list[jax.Array], carry: T) -> tuple[T, list[jax.Array]]:
-        return function(inputs, carry), [leaf.ravel()[:1] for leaf in inputs]
+    def reading_all(*operands: Array) -> tuple[list[Array], list[Array]]:
+        samples = [leaf.ravel()[:1] for leaf in operands[:inputs]]  # The loop reads its carry.
+        return _as_written(*operands, jaxpr=rewritten), samples
 
-    def hidden(leaf: jax.Array) -> jax.Array:
+    def hidden(leaf: Array) -> Array:
         return lax.optimization_barrier(leaf) if jnp.size(leaf) > _SMALL_CONSTANT else leaf
 
-    output = jax.jit(reading_all)(*jax.tree.map(hidden, (inputs, carry)))
+    output = jax.jit(reading_all)(*map(hidden, operands))
     # The attribute goes to the operation that made the value: the call.
     return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **_ONE_KERNEL), output)[0]
+
+
+def _inside_a_kernel(equation: Any) -> Callable[..., Any] | None:
+    if equation.primitive is not _small_loop:
+        return stand_in_for(equation)
+    inner = jaxprs.replaced(equation.params["jaxpr"], _inside_a_kernel)
+    return functools.partial(_small_loop.bind, **equation.params | {"jaxpr": inner, "nested": True})
+
+
+def _in_turn(
+    operands: Sequence[Array], axes: Sequence[int | None], jaxpr: Any, **_: Any
+) -> tuple[list[Array], list[int]]:
+    """Under vmap, one member after another, so that none waits for the slowest."""
+    batched = {
+        index: jnp.moveaxis(operands[index], axis, 0)
+        for index, axis in enumerate(axes)
+        if axis is not None
+    }
+
+    def member(own: dict[int, Array]) -> list[Array]:
+        return _as_written(*(own.get(*shared) for shared in enumerate(operands)), jaxpr=jaxpr)
+
+    outputs = call(lambda _: lax.map(member, batched), None)
+    return outputs, [0] * len(outputs)
+
+
+def _with_tangents(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(lambda *operands: _as_written(*operands, **params), tuple(primals), tangents)
+
+
+def _let_checkify_inside() -> None:
+    """checkify skips a primitive that has no rule, and has no public way to give it one."""
+    from jax._src.checkify import error_checks
+
+    # The rule for `jit` serves, whatever arguments this version of JAX passes to it.
+    def as_a_jit(*arguments: Any, jaxpr: Any, **_: Any) -> Any:
+        (jit,) = jax.make_jaxpr(jax.jit(jaxpr_as_fun(jaxpr)))(*jaxpr.in_avals).eqns
+        return error_checks[jit.primitive](*arguments, **jit.params)
+
+    error_checks[_small_loop] = as_a_jit
 
 
 def _is_on_one_cpu() -> bool:
@@ -90,3 +127,13 @@ def _is_on_one_cpu() -> bool:
 def _is_worth_asking() -> bool:
     other_libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
     return jaxlib.__version__.startswith("0.10.") and not other_libraries
+
+
+_small_loop.def_impl(_as_written)
+_small_loop.def_abstract_eval(lambda *operands, jaxpr, **_: jaxpr.out_avals)
+mlir.register_lowering(_small_loop, mlir.lower_fun(_as_written))
+mlir.register_lowering(_small_loop, mlir.lower_fun(_for_a_cpu), platform="cpu")
+batching.primitive_batchers[_small_loop] = _in_turn
+ad.primitive_jvps[_small_loop] = _with_tangents
+with contextlib.suppress(ImportError):  # A later JAX that moves the rules must still solve.
+    _let_checkify_inside()

@@ -1,4 +1,9 @@
-"""Plain arithmetic in place of small operations for which XLA would call its CPU runtime."""
+"""Plain arithmetic in place of small operations for which jaxlib 0.10 would call its CPU runtime.
+
+The gradient of `x[indices]` is a scatter, and small matrix products are common. Either would keep a
+whole loop from being one kernel. A stand-in gives the operation's own result, but for the order in
+which a product's terms are added. An operation with a parameter that is not known here has none.
+"""
 
 import functools
 import math
@@ -8,106 +13,91 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
-    "scatter": lambda old, new: new,
-    "scatter-add": lax.add,
+from jaxtr.xla import jaxprs
+
+_SCATTER_PARAMETERS = {
+    "dimension_numbers", "indices_are_sorted", "mode", "out_sharding", "unique_indices",
+    "update_consts", "update_jaxpr",
+}  # fmt: skip
+_PRODUCT_PARAMETERS = {"dimension_numbers", "out_sharding", "precision", "preferred_element_type"}
+_GATHER_MODES = {
+    lax.GatherScatterMode.CLIP: "clip",
+    lax.GatherScatterMode.FILL_OR_DROP: "fill",
+    lax.GatherScatterMode.PROMISE_IN_BOUNDS: "fill",  # XLA drops what breaks the promise.
 }
-_REDUCERS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_or": lax.bitwise_or,
-}
-_MOST_PIECES = 4
 
 
 def find(equation: Any, limit: int) -> Callable[..., Array] | None:
-    """A function equal to the operation that reduces under `limit` entries at once, or None."""
+    """A function equal to the operation, if that works on fewer than `limit` entries, or None."""
     name, params = equation.primitive.name, equation.params
-    operands = [variable.aval for variable in equation.invars]
-    if name in _COMBINERS and _is_plain_scatter(name, operands, params, limit):
-        return functools.partial(_scatter, combine=_COMBINERS[name], params=params)
-    # The library is quick on one long axis, and slow on short ones.
-    if name in _REDUCERS and operands[0].ndim > 1 and operands[0].size < _MOST_PIECES * limit:
-        return _in_pieces(equation, limit)
-    if name == "dot_general":
-        output, (axes, _) = equation.outvars[0].aval, params["dimension_numbers"][0]
-        if output.size * math.prod(operands[0].shape[axis] for axis in axes) < limit:
-            return lambda a, b: _product(a.astype(output.dtype), b.astype(output.dtype), params)
+    if params.get("out_sharding") is not None:
+        return None
+    if name in ("scatter", "scatter-add") and _is_plain_scatter(equation, limit):
+        return functools.partial(_scatter, adds=name == "scatter-add", params=params)
+    if name == "dot_general" and _is_plain_product(equation, limit):
+        return functools.partial(_product, params=params)
     return None
 
 
-def row_sums(equation: Any, limit: int) -> Callable[[Array], Array] | None:
-    """Sums along the last axes as a product with ones: XLA vectorises that, and not the sums."""
-    if equation.primitive.name != "reduce_sum":
-        return None
-    operand, output = equation.invars[0].aval, equation.outvars[0].aval
-    axes = equation.params["axes"]
-    first = min((axis for axis in axes if operand.shape[axis] > 1), default=0)
-    length = math.prod(operand.shape[axis] for axis in axes)
-    trailing = length == math.prod(operand.shape[first:])
-    if not (trailing and output.size > 1 and 8 <= length < limit and operand.dtype.kind == "f"):
-        return None
-
-    def summed(array: Array) -> Array:
-        rows, ones = array.reshape(-1, length), jnp.ones(length, array.dtype)
-        return jnp.matmul(rows, ones, precision=lax.Precision.HIGHEST).reshape(output.shape)
-
-    return summed
-
-
-def _is_plain_scatter(name: str, operands: list[Any], params: dict[str, Any], limit: int) -> bool:
-    target, _, updates = operands
-    # `.at[...].apply(f)` is a scatter too, with f as its update.
+def _is_plain_scatter(equation: Any, limit: int) -> bool:
+    params, operands = equation.params, [atom.aval for atom in equation.invars]
+    if set(params) - _SCATTER_PARAMETERS or params["mode"] not in _GATHER_MODES:
+        return False
     update = params["update_jaxpr"]
-    sets = update is None or not update.eqns
-    small = 0 < target.size < limit and 0 < updates.size < limit
-    return small and jnp.issubdtype(target.dtype, jnp.floating) and (sets or name != "scatter")
+    if equation.primitive.name == "scatter":
+        is_known = update is None  # `.at[...].apply(f)` is a scatter too, with f as its update.
+    else:
+        is_known = [each.primitive.name for each in jaxprs.equations(update)] == ["add"]
+    is_small = all(0 < operand.size < limit for operand in operands)
+    return is_known and is_small and jnp.issubdtype(operands[0].dtype, jnp.floating)
+
+
+def _is_plain_product(equation: Any, limit: int) -> bool:
+    params, output = equation.params, equation.outvars[0].aval
+    if set(params) - _PRODUCT_PARAMETERS:
+        return False
+    # A CPU ignores a pair of precisions, but not an algorithm, which may round the operands.
+    if params["precision"] is not None and type(params["precision"]) is not tuple:
+        return False
+    left, right = (atom.aval for atom in equation.invars)
+    terms = math.prod(left.shape[axis] for axis in params["dimension_numbers"][0][0])
+    is_uniform = left.dtype == right.dtype == output.dtype
+    return (
+        is_uniform and jnp.issubdtype(left.dtype, jnp.floating) and 0 < output.size * terms < limit
+    )
 
 
 def _scatter(
-    target: Array,
-    indices: Array,
-    updates: Array,
-    combine: Callable[[Array, Array], Array],
-    params: dict[str, Any],
+    target: Array, indices: Array, updates: Array, adds: bool, params: dict[str, Any]
 ) -> Array:
     """One entry at a time. The matching gather tells where each goes."""
     axes = params["dimension_numbers"]
     windows = iter(updates.shape[axis] for axis in axes.update_window_dims)
     single = (*axes.inserted_window_dims, *axes.operand_batching_dims)
+    if indices.dtype.itemsize > 4:  # The gather would cut them to 32 bits, and so into range.
+        indices = jnp.clip(indices, -1 if indices.dtype.kind == "i" else 0, target.size)
     places = lax.gather(
         jnp.arange(target.size, dtype=jnp.int32).reshape(target.shape),
         indices,
         lax.GatherDimensionNumbers(*axes),
         tuple(1 if axis in single else next(windows) for axis in range(target.ndim)),
-        mode="clip" if params["mode"] == lax.GatherScatterMode.CLIP else "fill",
+        mode=_GATHER_MODES[params["mode"]],
         fill_value=target.size,  # A spare entry takes what falls outside.
     )
 
     def put(flat: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         place, new = entry
         old = lax.dynamic_slice(flat, (place,), (1,), allow_negative_indices=False)
-        new = combine(old, new[None])
+        new = old + new[None] if adds else new[None]
         return lax.dynamic_update_slice(flat, new, (place,), allow_negative_indices=False), None
 
-    flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (places.ravel(), updates.ravel()))
+    def by_index(array: Array) -> Array:
+        """Where windows overlap, the later index wins, as it does in XLA."""
+        window = axes.update_window_dims
+        return jnp.moveaxis(array, window, range(-len(window), 0)).ravel()
+
+    flat, _ = lax.scan(put, jnp.pad(target.ravel(), (0, 1)), (by_index(places), by_index(updates)))
     return flat[:-1].reshape(target.shape)
-
-
-def _in_pieces(equation: Any, limit: int) -> Callable[[Array], Array] | None:
-    """A reduction, cut across its longest axis."""
-    shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
-    axis = shape.index(max(shape))
-    length = (limit - 1) // (math.prod(shape) // shape[axis])
-
-    def reduce(array: Array) -> Array:
-        pieces = jnp.split(array, [*range(length, shape[axis], length)], axis)
-        results = [equation.primitive.bind(piece, **equation.params) for piece in pieces]
-        if axis in axes:
-            return functools.reduce(_REDUCERS[equation.primitive.name], results)
-        return jnp.concatenate(results, axis - sum(other < axis for other in axes))
-
-    return reduce if length else None
 
 
 def _product(left: Array, right: Array, params: dict[str, Any]) -> Array:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import checkify
 
 import jaxtr
-from jaxtr.xla import jaxprs, single_kernel
-from jaxtr.xla.kernel_operations import is_safe, stand_in_for
+from jaxtr.xla import single_kernel
 from tests.helpers import rosenbrock
 
 
@@ -36,6 +36,11 @@ OPERATIONS = [
     (lambda a: a[jnp.argsort(a)], [(5,)]),
     (lambda a: a.at[np.array([0, 0, 2])].add(a[:3]), [(5,)]),
     (lambda a: a[np.array([3, 0, 2])], [(5,)]),
+    (
+        lambda a: a.at[np.arange(3000) % 9, np.arange(3000) % 7].get(mode="fill", fill_value=0),
+        [(5, 5)],
+    ),
+    (lambda a: a.at[np.arange(4095) % 9].set(a[0]), [(5,)]),
     (lambda a: a.sum(2), [(38, 38, 3)]),
     (lambda a: a.at[np.array([1, 0])].apply(jnp.cos), [(5,)]),
 ]
@@ -59,34 +64,87 @@ def test_operations_at_the_edge_of_what_is_safe(operation, shapes):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
 
-INDEX = np.array([2, 0, 2, 9])  # With a repeat, and one out of range.
-REPLACED = {
-    "scatter-add": (lambda a, u: a.at[INDEX].add(u), [(5,), (4,)]),
-    "clipped": (lambda a, u: a.at[INDEX].add(u, mode="clip"), [(5,), (4,)]),
-    "rows": (lambda a, u: a.at[INDEX].add(u), [(5, 3), (4, 3)]),
-    "columns": (lambda a, u: a.at[:, INDEX[1:]].set(u), [(2, 5), (2, 3)]),
-    "window": (lambda a, u: a.at[1:4, 2].set(u), [(5, 3), (3,)]),
-    "batched": (jax.vmap(lambda a, u: a.at[jnp.argmax(u)].add(u[0])), [(4, 5), (4, 3)]),
-    "matrices": product("ij,jk", (9, 4), (4, 12)),
-    "batch of matrices": product("ibj,kjb->bik", (2, 3, 4), (5, 4, 3)),
-    "two contractions": product("ijk,kjl", (9, 2, 3), (3, 2, 8)),
-    "row sums": (lambda a: a.sum((1, 3)), [(5, 1, 4, 300)]),
-    "across the cut": (lambda a: a.sum((0, 1)), [(2, 1500, 3)]),
-    "beside the cut": (lambda a: a.max(0), [(3, 1500, 2)]),
-}
+def repeat(step):
+    """A function that applies `step` three times, in a loop that may become a kernel."""
+
+    def loop(x, *args):
+        def body(carry):
+            return carry[0] + 1, step(carry[1], *args)
+
+        return single_kernel.call(lambda x: lax.while_loop(lambda c: c[0] < 3, body, (0, x)), x)[1]
+
+    return loop
 
 
-@pytest.mark.parametrize("name", REPLACED)
-def test_stand_ins_compute_what_they_replace(name):
-    operation, shapes = REPLACED[name]
-    rng = np.random.default_rng(0)
-    arrays = [jnp.asarray(rng.standard_normal(shape)) for shape in shapes]
-    function, inputs, output, jaxpr = jaxprs.hoist(lambda arrays: operation(*arrays), arrays)
-    replaced = jaxprs.replaced(jaxpr, stand_in_for)
-    assert not all(map(is_safe, jaxprs.equations(jaxpr)))
-    assert all(map(is_safe, jaxprs.equations(replaced)))
-    found = jaxprs.as_function(replaced, output)(inputs, arrays)
-    np.testing.assert_allclose(found, function(inputs, arrays), atol=1e-12)
+def gain(x, index):
+    return x.at[index].add(x[0] * x[index])
+
+
+def gained_thrice(x, index):
+    return gain(gain(gain(x, index), index), index)
+
+
+@pytest.mark.parametrize("update", [lambda v: v, lambda v: 2.0, jnp.cos])
+def test_a_function_applied_to_an_entry_is_not_taken_for_an_assignment(update):
+    x = jnp.array([1.0, 5.0, 3.0])
+    found = jax.jit(repeat(lambda x: x.at[1].apply(update)))(x)
+    np.testing.assert_allclose(found, [1, update(update(update(5.0))), 3], rtol=1e-14)
+
+
+def test_checkify_sees_inside():
+    errors = checkify.index_checks | checkify.nan_checks
+    x, solve = jnp.array([0.5, 2.0]), jax.jit(repeat(gain))
+    checked = jax.jit(checkify.checkify(solve, errors))
+    error, found = checked(x, jnp.array([1]))
+    assert error.get() is None
+    np.testing.assert_array_equal(found, [0.5, 2 * 1.5**3])
+    assert "index 7 is out of bounds" in checked(x, jnp.array([7]))[0].get()
+    assert "nan generated" in checked(jnp.array([0.0, np.inf]), jnp.array([1]))[0].get()
+
+    batch = checkify.checkify(jax.vmap(solve, (None, 0)), errors)
+    assert "index 7 is out of bounds" in batch(x, jnp.array([[1], [7]]))[0].get()
+
+
+def test_a_check_of_the_users_is_kept():
+    def step(x):
+        checkify.check(x < 2, "too large")
+        return x + 1
+
+    checked = jax.jit(checkify.checkify(repeat(step)))
+    assert checked(-1.0)[0].get() is None
+    assert "too large" in checked(0.0)[0].get()
+
+
+@pytest.mark.parametrize("shape", ["3, n", "rows, 4"])
+def test_export_with_symbolic_shapes(shape):
+    x, index = np.linspace(0, 1, 12).reshape(3, 4), np.array([1, 1, 2])
+    spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), x.dtype)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda x: repeat(gain)(x, index))))(spec)
+    expected = jax.jit(jax.vmap(gained_thrice, (0, None)))(x, index)
+    np.testing.assert_allclose(exported.call(x), expected, rtol=1e-14)
+
+
+def test_other_platforms_get_the_loop_as_written():
+    export = jax.export.export(jax.jit(repeat(gain)), platforms=["cuda"])
+    program = export(np.ones(3), np.array([1, 1])).mlir_module()
+    assert "stablehlo.scatter" in program and "xla_cpu_small_call" not in program
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_nested_vmap_along_any_axis_and_over_no_rows(rows):
+    def mapped(fun):
+        return jax.jit(jax.vmap(jax.vmap(fun, (1, None)), (None, 0)))
+
+    x, index = np.linspace(0, 1, 3 * rows).reshape(3, rows), np.array([[1, 1], [2, 0]])
+    found = mapped(repeat(gain))(x, index)
+    assert found.shape == (2, rows, 3)
+    np.testing.assert_allclose(found, mapped(gained_thrice)(x, index), rtol=1e-14)
+
+
+def test_forward_derivatives_pass_through():
+    x, index = np.linspace(0.5, 1, 3), np.array([1, 1])
+    found, expected = (jax.jit(jax.jacfwd(f))(x, index) for f in (repeat(gain), gained_thrice))
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
 
 
 DATA = np.random.default_rng(0).standard_normal((60, 40))
@@ -110,6 +168,11 @@ def test_arguments_that_simplify_away_do_not_abort_the_compiler():
     batch = jax.vmap(lambda x0: jaxtr.minimize(fun, x0, (DATA, np.arange(5))).x)
     np.testing.assert_allclose(batch(np.arange(3.0)), 2)
     np.testing.assert_allclose(jaxtr.minimize(fun, 0.0, (DATA, np.arange(5))).x, 2)
+
+
+def test_a_batched_operand_that_nothing_reads_does_not_abort_the_compiler():
+    solve = jax.jit(jax.vmap(repeat(lambda x, unused: x + jnp.where(False, unused.sum(), 1))))
+    np.testing.assert_array_equal(solve(np.arange(60.0), DATA), np.arange(3.0, 63))
 
 
 def indexed(x):
