@@ -1,9 +1,11 @@
 # Each target creates the virtual environment and installs what it needs there.
 PYTHON ?= python3
 VENV ?= .venv
-# Further requirements for the first install, such as PINS="jax==0.10.2 jaxlib==0.10.2".
-PINS ?=
-PYTEST_ARGS ?= -n 2
+# More arguments for the first install, such as PIP_ARGS="jax==0.10.2 jaxlib==0.10.2".
+PIP_ARGS ?=
+# Each worker takes a long run of neighbouring tests, which share their compiled programs.
+WORKERS ?= -n 2 --dist worksteal
+PYTEST_ARGS ?=
 # `make benchmark BENCHMARK="league cutest --half tune"` runs any module of benchmarks/.
 BENCHMARK ?= models
 NEWEST_PYTHON ?= $(shell bash .ci/find-python 3.13)
@@ -11,13 +13,17 @@ NEWEST_VENV ?= .venv-newest
 
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test lint install benchmark
+.PHONY: demo test test-quick lint install benchmark
 
 demo: $(VENV)/.installed-demo
 	$(RUN) jaxtr.demo
 
 test: install
-	$(RUN) pytest $(PYTEST_ARGS)
+	$(RUN) pytest $(WORKERS) $(PYTEST_ARGS)
+
+# A few solves with XLA's optimisations, which `test` turns off, and the check for leaked tracers.
+test-quick: install
+	XLA_FLAGS= JAX_CHECK_TRACER_LEAKS=1 $(RUN) pytest $(WORKERS) -m quick $(PYTEST_ARGS)
 
 lint: install
 	$(RUN) ruff check .
@@ -39,5 +45,5 @@ $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed-demo $(VENV)/.installed-test: $(VENV)/.installed-%: pyproject.toml | $(VENV)/bin/pip
-	$(RUN) pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PINS)
+	$(RUN) pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PIP_ARGS)
 	touch $@

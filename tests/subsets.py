@@ -1,0 +1,31 @@
+"""The parts of the suite that run a second time. Each entry is a folder, a file or a test."""
+
+# One solve by each entry point and transformation. `make test-quick` runs them as users do, with
+# XLA's optimisations on, and with JAX's check for leaked tracers, which is too slow for the rest.
+QUICK = (
+    "adapters/test_optax.py::test_the_loop_from_the_optax_documentation_runs_unchanged",
+    "adapters/test_scipy.py::test_numpy_functions_give_a_float64_result_with_true_counts",
+    "api/test_fits.py::test_vmap_keeps_a_bad_lane_to_itself",
+    "api/test_minimize.py::test_under_scan",
+    "api/test_uncertainty.py::test_a_parameter_on_a_bound_counts_as_known",
+    "driver/test_bounds.py::test_pytree_bounds_and_gtol_on_the_projected_gradient",
+    "sensitivity/test_derivatives.py::test_x_fun_and_aux_under_jit_and_vmap",
+    "studies/test_runs.py::test_one_start_fits_many_data_sets",
+    "xla/test_single_kernel.py::test_arguments_that_simplify_away_do_not_abort_the_compiler",
+    "xla/test_single_kernel.py::test_large_constants_do_not_abort_the_compiler",
+)
+
+# What leans on JAX's internals, and so may break with a new version.
+INTERNALS = (
+    "adapters/test_frameworks.py",
+    "core/test_program_size.py",
+    "driver/",
+    "stored/",
+    "studies/test_export.py",
+    "xla/",
+)
+# Within those folders, these test the solver's arithmetic, or what only jaxlib 0.10 does.
+NOT_INTERNALS = (
+    "driver/test_bounds.py",
+    "xla/test_single_kernel.py::test_operations_at_the_edge_of_what_is_safe",
+)

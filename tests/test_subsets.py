@@ -1,0 +1,13 @@
+"""A test that is renamed must not drop out of its subset unnoticed."""
+
+import pathlib
+
+from tests import subsets
+
+
+def test_every_entry_exists():
+    for entry in (*subsets.QUICK, *subsets.INTERNALS, *subsets.NOT_INTERNALS):
+        name, _, test = entry.partition("::")
+        path = pathlib.Path(__file__).parent / name
+        assert path.exists(), entry
+        assert not test or f"def {test}(" in path.read_text("utf-8"), entry
