@@ -8,6 +8,8 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 
+pytestmark = pytest.mark.standard_promotion
+
 ROOT = pathlib.Path(__file__).parents[1]
 
 

@@ -169,7 +169,7 @@ class FilterSearch:
             last_offset=trial.s,
             last_change=trial.y,
             farthest=farthest,
-            tally=jax.tree.map(jnp.add, state.tally, events),
+            tally=jax.tree.map(lambda n, event: n + event.astype(n.dtype), state.tally, events),
         )
 
 

@@ -163,7 +163,7 @@ def test_large_constants_do_not_abort_the_compiler():
 
 def test_arguments_that_simplify_away_do_not_abort_the_compiler():
     def fun(x, unused, counts):
-        return (x - 2) ** 2 + jnp.where(False, unused.sum(), 0) + jnp.sum(0 * counts)
+        return (x - 2) ** 2 + jnp.where(False, unused.sum(), 0) + jnp.sum(0 * counts).astype(float)
 
     batch = jax.vmap(lambda x0: jaxtr.minimize(fun, x0, (DATA, np.arange(5))).x)
     np.testing.assert_allclose(batch(np.arange(3.0)), 2)

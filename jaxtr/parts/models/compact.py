@@ -56,10 +56,10 @@ def _append(pairs: Pairs, s: Vector, y: Vector, wanted: Array) -> Pairs:
 
 
 def _blocks(pairs: Pairs) -> tuple[Array, Array, Array, Array]:
-    """SᵀS, SᵀY and YᵀY with zeros for the empty slots, and which rows of W are in use."""
+    """SᵀS, SᵀY and YᵀY with zeros for the empty slots, and 1 for each row of W in use."""
     m, used = pairs.age.size, jnp.tile(pairs.age > 0, 2)
     gram = jnp.where(used[:, None] & used[None, :], pairs.gram, 0)
-    return gram[:m, :m], gram[:m, m:], gram[m:, m:], used
+    return gram[:m, :m], gram[:m, m:], gram[m:, m:], used.astype(gram.dtype)
 
 
 def _middle(pairs: Pairs) -> Array:
@@ -68,13 +68,14 @@ def _middle(pairs: Pairs) -> Array:
     lower = jnp.where(pairs.age[:, None] > pairs.age[None, :], sy, 0)
     matrix = jnp.block([[pairs.base * ss, lower], [lower.T, -jnp.diag(jnp.diag(sy))]])
     weights = used * jnp.concatenate([jnp.full(len(ss), pairs.base), jnp.ones_like(ss[0])])
-    return weights[:, None] * jnp.linalg.solve(matrix + jnp.diag(~used), jnp.diag(weights))
+    return weights[:, None] * jnp.linalg.solve(matrix + jnp.diag(1 - used), jnp.diag(weights))
 
 
 def _newton(pairs: Pairs, grad: Vector) -> Vector:
     _, sy, yy, used = _blocks(pairs)
     sg, yg = jnp.split(used * ring.project(pairs.rows, grad), 2)
-    upper = jnp.where(pairs.age[:, None] <= pairs.age[None, :], sy, 0) + jnp.diag(pairs.age == 0)
+    upper = jnp.where(pairs.age[:, None] <= pairs.age[None, :], sy, 0)
+    upper += jnp.diag(1 - used[: len(sy)])
     alpha = jnp.linalg.solve(upper, sg)
     beta = jnp.linalg.solve(upper.T, jnp.diag(sy) * alpha + (matmul(yy, alpha) - yg) / pairs.base)
     combined = ring.combine(jnp.concatenate([-beta, alpha / pairs.base]), pairs.rows)
