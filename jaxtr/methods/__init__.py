@@ -5,7 +5,7 @@ from jaxtr.methods._esmaeili_kimiaei import atrn, atrs, ttr
 from jaxtr.methods._gauss_newton import gauss_newton, gauss_newton_cg
 from jaxtr.methods._kimiaei_esmaeili_rahpeymaii import nmtra, nmtrn, nmtrz
 from jaxtr.methods._liu_ma import bls, nntr, ntr, utr
-from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_cg
+from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_banded, newton_cg
 from jaxtr.methods._saeidian_arzani import ainart, fatra, ftrb, trfbb
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "gauss_newton_cg",
     "lbfgs",
     "newton",
+    "newton_banded",
     "newton_cg",
     "nmtra",
     "nmtrn",

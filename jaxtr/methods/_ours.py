@@ -51,6 +51,19 @@ def newton_cg(
     return _careful(parts.HessianProducts(preconditioner), step, eta, initial_radius)
 
 
+def newton_banded(
+    bandwidth: int | None = None, *, eta: Scalar = 0.5, initial_radius: Scalar | None = None
+) -> TrustRegion:
+    """Newton steps for a Hessian that is banded, or nearly so, in O(n·bandwidth) memory.
+
+    For smoothers, state-space models, trajectories and splines, however stiff. `bandwidth` is the
+    largest |i − j| of an entry that matters, with x flattened in row-major order; a wrong one costs
+    time, never correctness. By default it is read from the objective, with the best order of the
+    variables and any that are global. Where that shows no band, this is `newton_cg`.
+    """
+    return _careful(parts.HessianProducts(), parts.Banded(bandwidth), eta, initial_radius)
+
+
 def lbfgs(
     *, memory: int = 10, eta: Scalar = 0.85, initial_radius: Scalar | None = None
 ) -> TrustRegion:

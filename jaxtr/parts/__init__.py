@@ -35,6 +35,7 @@ from jaxtr.parts.radius.ratio_bands import (
 from jaxtr.parts.radius.scale_free import ScaleFree
 from jaxtr.parts.references import Average, Convex, Extended, Max, Monotone, Relaxed, Smoothed
 from jaxtr.parts.schedules import Averaging, Constant, Staircase, Switch
+from jaxtr.parts.subproblems.banded import Banded
 from jaxtr.parts.subproblems.exact import Exact
 from jaxtr.parts.subproblems.levenberg_marquardt import LevenbergMarquardt
 from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
@@ -45,6 +46,7 @@ __all__ = [
     "Average",
     "Averaging",
     "Backtracking",
+    "Banded",
     "Bands",
     "CappedFourBand",
     "Constant",
