@@ -14,11 +14,12 @@ from jaxtr.core.objective import Objective
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.stages import in_stages
 from jaxtr.methods._gauss_newton import for_residuals
-from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_cg
+from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_banded
 from jaxtr.parts.handover import Crawling, MissingCurvature
 from jaxtr.parts.models.scaled_lbfgs import InversePairs
 from jaxtr.parts.models.self_scaled import ScaledInverse
 from jaxtr.xla import cost
+from jaxtr.xla.index_sets import MOST_NEIGHBOURS
 
 Preset: TypeAlias = Callable[..., TrustRegion]
 
@@ -32,6 +33,9 @@ _LOOP_OPERATIONS = 12_000  # What a pass costs anyway, in the units of `cost.ope
 # Newton's method needs some ten Hessians for a digit that quasi-Newton finds hard. Waiting about
 # as long first costs at most as much again.
 _WAIT, _WAIT_PER_VARIABLE, _LONGEST_WAIT = 100, 5, 600
+# With a band, Newton's method finds all the digits that remain in a few hundred products. So on a
+# chain, quasi-Newton must find each in about this many trials to keep its place.
+_DIGIT_ON_A_CHAIN = 50
 
 
 @parts.part
@@ -50,19 +54,22 @@ class Auto:
         n, radius = vectors.size(layout.to_vector(x)), self.initial_radius
         if isinstance(objective, ResidualObjective) and (fit := for_residuals(objective, n)):
             return fit(initial_radius=radius)
-        preset = _preset_of(models) or _affordable_preset(objective, x, n, is_bounded)
-        second = newton() if n <= DENSE_UP_TO else newton_cg()
+        program = jax.make_jaxpr(objective.function)(objective.inputs, x)
+        preset = _preset_of(models) or _affordable_preset(objective, program, n, is_bounded)
+        second = newton() if n <= DENSE_UP_TO else newton_banded()
         wait = min(_WAIT + _WAIT_PER_VARIABLE * n, _LONGEST_WAIT)
-        until = (Crawling(wait), MissingCurvature())
+        # The band itself is sought only when the second stage is compiled, which few runs need.
+        may_be_chain = n > DENSE_UP_TO and cost.widest_matrix(program) < MOST_NEIGHBOURS
+        until = (Crawling(wait, _DIGIT_ON_A_CHAIN if may_be_chain else None), MissingCurvature())
         return in_stages(preset(initial_radius=radius), second, until=until)
 
 
-def _affordable_preset(objective: Objective, x: layout.PyTree, n: int, is_bounded: bool) -> Preset:
+def _affordable_preset(objective: Objective, program: Any, n: int, is_bounded: bool) -> Preset:
     """The quasi-Newton method that learns most without costing much more than the objective."""
     for size, pairs in _PAIRS_IF_LARGE.items():
         if n >= size:
             return functools.partial(lbfgs, memory=pairs)
-    value_cost = cost.operations(jax.make_jaxpr(objective.function)(objective.inputs, x))
+    value_cost = cost.operations(program)
 
     def step_cost(pairs: int) -> int:
         return 4 * pairs * (n + pairs)  # Four passes over the pairs and over their small matrix.
@@ -93,8 +100,9 @@ def auto(*, initial_radius: Scalar | None = None) -> Auto:
     """The default: quasi-Newton steps, and Newton's if those crawl, stall or end at a saddle point.
 
     The first stage is `lbfgs` with 8 to 40 pairs, by the size of x and the cost of the objective,
-    or `bfgs` if both are small. The second is `newton` for up to 100 variables and `newton_cg`
-    beyond, and is left out if JAX cannot form second derivatives. For residuals it is a
-    Gauss-Newton method. `initial_radius` bounds the first step.
+    or `bfgs` if both are small. The second is `newton` for up to 100 variables and `newton_banded`
+    beyond, which is `newton_cg` unless the Hessian has a band. It is left out if JAX cannot form
+    second derivatives. For residuals it is a Gauss-Newton method, which uses a band too.
+    `initial_radius` bounds the first step.
     """
     return Auto(initial_radius)

@@ -9,7 +9,7 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.stages import in_stages
-from jaxtr.methods._ours import newton, newton_cg
+from jaxtr.methods._ours import newton, newton_banded, newton_cg
 from jaxtr.parts.handover import Misjudging
 
 _DENSE_VARIABLES = 200
@@ -54,8 +54,13 @@ def gauss_newton_cg(
     )
 
 
+def _gauss_newton_banded(*, initial_radius: Scalar | None) -> TrustRegion:
+    """`gauss_newton_cg`, preconditioned by the band of JᵀJ if it has one."""
+    return _finished_by(newton_banded(), 0.0, initial_radius, model=parts.GaussNewtonProducts())
+
+
 def for_residuals(objective: ResidualObjective, n: int) -> Callable[..., TrustRegion] | None:
-    """The dense preset while J is small, else the matrix-free one if JAX can form its products."""
+    """The dense preset while J is small, else one that takes products with J, if JAX can."""
     if n <= _DENSE_VARIABLES and n * objective.count <= _DENSE_ENTRIES:
         return gauss_newton
-    return gauss_newton_cg if objective.has_forward_mode() else None
+    return _gauss_newton_banded if objective.has_forward_mode() else None

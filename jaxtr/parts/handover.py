@@ -29,9 +29,14 @@ class Crawling:
     """‖g‖ has not fallen tenfold in `trials` trials.
 
     If the next stage hands the run back, it was of no use, and each further wait is longer.
+
+    Attributes:
+        credit: If set, a tenfold fall puts the end off by only so many trials, so that slow but
+            steady progress ends the stage too.
     """
 
     trials: int = static()
+    credit: int | None = static(None)
 
     def init(self, dtype: Any) -> LastDigit:
         count = jnp.zeros((), jnp.int32)
@@ -40,7 +45,9 @@ class Crawling:
     def update(self, last: LastDigit, trial: Trial) -> tuple[LastDigit, Array]:
         size = trial.new.grad_norm
         gained = trial.first | (trial.accepted & (size < _DIGIT * last.grad_norm))
-        since = jnp.where(gained, 0, last.trials_since + ~trial.probe)
+        since = jnp.where(gained, 0, last.trials_since + (~trial.probe).astype(jnp.int32))
+        if self.credit is not None:
+            since = jnp.where(trial.first, 0, jnp.maximum(since, last.trials_since - self.credit))
         is_back = trial.first & (last.trials_since >= last.allowed)
         allowed = jnp.where(is_back, _LONGER * last.allowed, last.allowed)
         return LastDigit(jnp.where(gained, size, last.grad_norm), since, allowed), since >= allowed
@@ -77,5 +84,5 @@ class Misjudging:
         telling = trial.predicted > trial.new.objective.eps * value
         wrong = (jnp.abs(trial.decrease) < _SLOW * value) & (error > _MISJUDGED * trial.predicted)
         fast = trial.first | (trial.accepted & (trial.decrease > _FAST * value))
-        strikes = jnp.where(fast, 0, strikes + (telling & wrong))
+        strikes = jnp.where(fast, 0, strikes + (telling & wrong).astype(jnp.int32))
         return strikes, strikes >= _STRIKES

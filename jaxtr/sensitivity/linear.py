@@ -1,13 +1,15 @@
 """Linear systems with the Hessian at a solution."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.algebra import layout, vectors
+from jaxtr.algebra import bands, layout, vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
+from jaxtr.core import sparsity
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.parts.models.units import balanced
 
@@ -22,7 +24,9 @@ def solve_with_hessian(
     objective: Objective, x: layout.PyTree, b: Vector, solved: Array, free: Vector | None = None
 ) -> Vector:
     """H⁻¹b on the free variables. It is NaN if x is not `solved` or the system has no solution."""
-    method = _by_eigenvectors if vectors.size(b) <= _DENSE_UP_TO else _by_conjugate_gradients
+    method: Callable[[Operator, Vector], tuple[Vector, Array]] = _by_eigenvectors
+    if vectors.size(b) > _DENSE_UP_TO:
+        method = functools.partial(_by_conjugate_gradients, sparsity.band_of(objective, x))
 
     def solve(matvec: Operator, b: Vector) -> Vector:
         b = vectors.masked(b, free)
@@ -56,10 +60,15 @@ def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
     return vectors.unflatten(u, b), error
 
 
-def _by_conjugate_gradients(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
+def _by_conjugate_gradients(
+    pattern: bands.Pattern | None, matvec: Operator, b: Vector
+) -> tuple[Vector, Array]:
     """The solution and its relative residual."""
     tolerance = float(jnp.finfo(vectors.dtype(b)).eps) ** 0.8
-    units = _equilibrating_units(matvec, b)
+    if pattern is None:
+        units, precondition = _equilibrating_units(matvec, b), None
+    else:
+        units, precondition = _band_preconditioner(pattern, matvec, b)
 
     def scaled(v: Vector) -> Vector:
         return vectors.times(units, matvec(vectors.times(units, v)))
@@ -67,8 +76,29 @@ def _by_conjugate_gradients(matvec: Operator, b: Vector) -> tuple[Vector, Array]
     b = vectors.times(units, b)
     size = vectors.norm(b)
     b = vectors.scale(quotient(1, size), b)
-    u, _ = jax.scipy.sparse.linalg.cg(scaled, b, tol=tolerance, maxiter=_MAX_PRODUCTS)
+    u, _ = jax.scipy.sparse.linalg.cg(
+        scaled, b, tol=tolerance, maxiter=_MAX_PRODUCTS, M=precondition
+    )
     return vectors.scale(size, vectors.times(units, u)), vectors.norm(vectors.minus(scaled(u), b))
+
+
+def _band_preconditioner(
+    pattern: bands.Pattern, matvec: Operator, like: Vector
+) -> tuple[Vector, Operator]:
+    """Weights u, and the inverse of the band of diag(u)·H·diag(u) if that is of use."""
+    band, scales, misfit = bands.measure(matvec, pattern, like)
+    # A variable that is held, or that f ignores, has a row of zeros.
+    factor = bands.factorise(band, (bands.diagonal(band) == 0).astype(scales.dtype))
+    # A singular factor would add to the solution a part along the flat directions.
+    is_useful = (misfit < bands.USEFUL_MISFIT) & (vectors.add_up(bands.inertia(factor)) == 0)
+
+    def inverse(v: Vector) -> Vector:
+        return pattern.restore(bands.solve(factor, pattern.arrange(v)), v)
+
+    units = lax.cond(
+        is_useful, lambda: pattern.restore(scales, like), lambda: _equilibrating_units(matvec, like)
+    )
+    return units, lambda v: lax.cond(is_useful, inverse, lambda v: v, v)
 
 
 def _equilibrating_units(matvec: Operator, like: Vector) -> Vector:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from jaxtr.xla import jaxprs
+
 _VECTOR = 8  # An operation on fewer entries takes as long as one on this many.
 _FUNCTIONS = {
     "acos", "asin", "atan", "atan2", "cos", "cosh", "digamma", "erf", "erfc", "exp", "expm1",
@@ -19,6 +21,14 @@ def operations(node: Any) -> float:
     if isinstance(node, tuple | list):
         return sum(map(operations, node))
     return sum(map(_of_equation, getattr(node, "eqns", ())))
+
+
+def widest_matrix(jaxpr: Any) -> int:
+    """The greatest length that any array in the program has along each of two axes."""
+    atoms = (atom for equation in jaxprs.equations(jaxpr) for atom in equation.invars)
+    shapes = {getattr(atom.aval, "shape", ()) for atom in atoms}
+    lengths = (sorted(each for each in shape if isinstance(each, int)) for shape in shapes)
+    return max((each[-2] for each in lengths if len(each) > 1), default=0)
 
 
 def _of_equation(equation: Any) -> float:

@@ -1,0 +1,1 @@
+"""Long chains: models whose Hessians are banded and stiff."""
