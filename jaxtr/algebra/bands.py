@@ -60,14 +60,17 @@ class Factor(NamedTuple):
 
 
 def measure(
-    operator: Callable[[Vector], Vector], pattern: Pattern, like: Vector
+    operator: Callable[[Vector], Vector],
+    pattern: Pattern,
+    like: Vector,
+    wanted: Array | bool = True,
 ) -> tuple[Band, Array, Array]:
     """The band of diag(u)·H·diag(u), the u that makes its diagonal ±1 or 0, and its misfit.
 
     A comb has a one at every (2b + 1)th place. No row of the band meets two of its teeth, so the
     product shows their columns side by side (Curtis, Powell and Reid, 1974). Entries outside the
     band are lumped into it. The misfit is the relative error of the band on a random vector, and is
-    NaN if H is not finite.
+    NaN if H is not finite. Unless it is `wanted`, no product is taken and the misfit is NaN too.
     """
     n, dtype = vectors.size(like), vectors.dtype(like)
     length, period = n - pattern.globals, 2 * pattern.bandwidth + 1
@@ -77,11 +80,16 @@ def measure(
     def product(v: Array) -> Array:
         return pattern.arrange(operator(pattern.restore(v, like)))
 
-    combs = jnp.arange(period + pattern.globals, dtype=jnp.int32)
-    images = lax.map(lambda comb: product((comb_of == comb).astype(dtype)), combs)
+    def read_comb(comb: Array, images: Array) -> Array:
+        return vectors.write(images, comb, product((comb_of == comb).astype(dtype)))
+
+    images = jnp.zeros((period + pattern.globals, n), dtype)
+    images = lax.fori_loop(
+        jnp.int32(0), jnp.where(wanted, jnp.int32(len(images)), 0), read_comb, images
+    )
     units = _unit_diagonal(_take(images, (comb_of, place)))
     noise = vectors.noise(units, seed=1)
-    image = units * product(units * noise)
+    image = lax.cond(wanted, lambda: units * product(units * noise), lambda: 0 * noise)
 
     border = units[length:, None] * images[period:] * units[None, :]
     row, scales, v = place[:length], units[:length], noise[:length]

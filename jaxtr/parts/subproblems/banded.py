@@ -62,15 +62,24 @@ class Banded:
             raise TypeError(f"Banded needs a Steihaug as its inner solver, got {self.inner!r}.")
         self.inner.validate()
 
-    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
+    def solve(
+        self,
+        quadratic: Quadratic,
+        radius: Array,
+        escape: Array | bool = False,
+        *,
+        most_products: Array | None = None,
+    ) -> Step:
+        """`most_products` is what is left of the run's `max_evaluations`."""
+        budget = {} if most_products is None else {"most_products": most_products}
         quadratic.require("operator", self)
         pattern = self._pattern(quadratic)
         if pattern is None:
-            return self.inner.solve(quadratic, radius, escape)
+            return self.inner.solve(quadratic, radius, escape, **budget)
         zero, count = jnp.zeros_like(radius), jnp.zeros((), jnp.int32)
         return lax.cond(
             radius > 0,
-            lambda: self._step(pattern, quadratic, radius, escape),
+            lambda: self._step(pattern, quadratic, radius, escape, budget),
             lambda: Step(vectors.zeros_like(quadratic.at.x), zero, zero, zero, count),
         )
 
@@ -90,11 +99,18 @@ class Banded:
         return bands.Pattern(bandwidth)
 
     def _step(
-        self, pattern: bands.Pattern, quadratic: Quadratic, radius: Array, escape: Array | bool
+        self,
+        pattern: bands.Pattern,
+        quadratic: Quadratic,
+        radius: Array,
+        escape: Array | bool,
+        budget: dict[str, Array],
     ) -> Step:
         at, product = quadratic.at, quadratic.require("operator", self)()
+        affordable = not budget or budget["most_products"] > pattern.products
+        spent = jnp.where(affordable, jnp.int32(pattern.products), 0)
         band, scales, misfit = bands.measure(
-            lambda v: product(vectors.masked(v, at.free)), pattern, at.x
+            lambda v: product(vectors.masked(v, at.free)), pattern, at.x, affordable
         )
         fits = misfit < bands.USEFUL_MISFIT
         units = (
@@ -117,9 +133,9 @@ class Banded:
         model = dataclasses.replace(
             quadratic, operator=lambda: product, precondition=precondition, subspace=None
         )
-        step = self.inner.solve(model, reach, escape)
+        step = self.inner.solve(model, reach, escape, **{k: n - spent for k, n in budget.items()})
         step = _fitted(step, vectors.norm(pattern.arrange(step.vector) / units), radius, escape)
-        return step._replace(products=jnp.asarray(step.products + pattern.products, jnp.int32))
+        return step._replace(products=step.products + spent)
 
 
 def _find_damping(
