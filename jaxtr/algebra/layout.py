@@ -4,6 +4,7 @@ The variables are the floating-point leaves. Their vector is a tuple of real arr
 float32 at least, where a complex leaf gains a last axis of length two.
 """
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -65,6 +66,19 @@ def variables(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if is_variable(leaf)]
 
 
+def with_variables(tree: PyTree, leaves: Iterable[Any]) -> PyTree:
+    """The tree with these in place of its variables."""
+    given = iter(leaves)
+    return jax.tree.map(lambda leaf: next(given) if is_variable(leaf) else leaf, tree)
+
+
+def only_variables(tree: PyTree) -> PyTree:
+    """The tree with None for each leaf that is no variable."""
+    return jax.tree.map(
+        lambda n: None if is_static(n) or not is_variable(n) else n, tree, is_leaf=is_static
+    )
+
+
 def working_dtype(tree: PyTree) -> Any:
     wide = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in variables(tree))
     return jnp.dtype(jnp.float64 if wide else jnp.float32)
@@ -100,7 +114,4 @@ def gradient_to_vector(grad: PyTree) -> Vector:
 
 def gradient_from_vector(vector: Vector, x: PyTree) -> PyTree:
     """The gradient as `jax.grad` gives it, with None for each leaf that is no variable."""
-    like = jax.tree.map(
-        lambda n: None if is_static(n) or not is_variable(n) else n, x, is_leaf=is_static
-    )
-    return jax.tree.map(jnp.conj, from_vector(vector, like))
+    return jax.tree.map(jnp.conj, from_vector(vector, only_variables(x)))

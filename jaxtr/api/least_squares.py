@@ -1,19 +1,17 @@
 """The driver for nonlinear least squares."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 from jax import Array
 
-from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
-from jaxtr.core.objective import Objective
-from jaxtr.core.part import part, static
+from jaxtr.api.minimize import minimize
+from jaxtr.core.part import part
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs, residuals, running
-from jaxtr.driver.bounds import operand
+from jaxtr.driver import inputs, keywords, residuals, tracing, variables
 
 
 def least_squares(
@@ -25,15 +23,19 @@ def least_squares(
     loss: str = "linear",
     f_scale: Scalar = 1.0,
     has_aux: bool = False,
+    wrt: Any = None,
     gtol: Scalar | None = None,
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    max_evaluations: Any = None,
+    max_time: float | None = None,
+    bounds: Any = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    **foreign: Never,
 ) -> Result:
     """Find a local minimiser of ½‖residual(x, *args)‖², or of a robust loss of the residuals.
 
@@ -43,7 +45,7 @@ def least_squares(
     Args:
         residual: A JAX function that returns an array or a pytree of arrays, real or complex.
         x0: The start: an array, a number, a list of numbers or a pytree.
-        args: Further arguments. Arrays are traced; anything else is static.
+        args: Further arguments, as for `minimize`.
         method: "gauss-newton" (dense), "gauss-newton-cg" (matrix-free), or any method of
             `minimize`. "auto" is dense up to 200 variables and 2²⁵ entries of J.
         loss: "linear", or "huber", "soft_l1" or "cauchy" to limit the pull of outliers.
@@ -56,32 +58,34 @@ def least_squares(
         >>> [round(entry, 3) for entry in fit.x.tolist()]
         [8.0, 0.5]
     """
-    x0, checked_loss = inputs.parameters(x0), residuals.loss_operand(loss, f_scale)
-    problem = (residual, x0, inputs.arguments(args), Static(bool(has_aux)), checked_loss)
-    watch = (history, callback, progress)
-    test = inputs.stopping(gtol, stop, xtol, ftol)
-    settings = running.options(method, test, max_steps, operand(bounds, x0), *watch)
-    return running.solve(functools.partial(compiled.call, _work, *problem), settings)
-
-
-def _work(residual: Any, x0: PyTree, args: PyTree, has_aux: Static, loss: Any, *rest: Any) -> Any:
-    x0 = inputs.traced_parameters(x0)
-    return running.work(residuals.trace(residual, x0, args, has_aux.content, loss), x0, *rest)
+    keywords.refuse(least_squares, foreign)
+    return minimize(
+        sum_of_squares(residual, loss=loss, f_scale=f_scale),
+        x0,
+        args,
+        method=method,
+        has_aux=has_aux,
+        wrt=wrt,
+        gtol=gtol,
+        xtol=xtol,
+        ftol=ftol,
+        stop=stop,
+        max_steps=max_steps,
+        max_evaluations=max_evaluations,
+        max_time=max_time,
+        bounds=bounds,
+        history=history,
+        callback=callback,
+        progress=progress,
+    )
 
 
 @part
-class SumOfSquares:
-    residual: Callable[..., Any]
-    f_scale: Scalar
-    loss: str = static()
-
+class SumOfSquares(residuals.Residuals):
     def __call__(self, x: PyTree, *args: Any) -> Array:
-        x = inputs.parameters(x)
-        objective = self.as_jaxtr_objective(x, inputs.arguments(args), has_aux=False)
+        x = variables.without_weak_types(inputs.parameters(x))
+        objective = tracing.trace(self, x, args, has_aux=False)
         return objective.function(objective.inputs, x)[0]
-
-    def as_jaxtr_objective(self, x: PyTree, args: PyTree, has_aux: bool) -> Objective:
-        return residuals.trace(self.residual, x, args, has_aux, (Static(self.loss), self.f_scale))
 
 
 def sum_of_squares(
@@ -94,4 +98,4 @@ def sum_of_squares(
     """
     if not callable(residual):
         raise TypeError(f"residual must be a function of x, got {type(residual).__name__}.")
-    return SumOfSquares(residual, residuals.loss_operand(loss, f_scale)[1], loss)
+    return SumOfSquares(residual, residuals.checked_scale(loss, f_scale), loss)

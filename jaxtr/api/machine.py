@@ -1,12 +1,13 @@
 """The state machine, driven by hand."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs, resuming
+from jaxtr.driver import inputs, keywords, resuming
+from jaxtr.driver.settings import Settings
 
 
 def init(
@@ -16,17 +17,21 @@ def init(
     *,
     method: inputs.Method = "auto",
     has_aux: bool = False,
+    wrt: Any = None,
     gtol: Scalar | None = None,
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
+    **foreign: Never,
 ) -> State:
     """Evaluate `fun` at x0 and return the state from which `step` and `run` go on.
 
-    The arguments are those of `minimize`. Pass the same `method` and `has_aux` to every call.
+    The arguments are those of `minimize`. Pass the same `method`, `has_aux` and `wrt` to each call.
     """
-    problem = resuming.problem(args, has_aux, method, inputs.stopping(gtol, stop, xtol, ftol))
-    return compiled.call(resuming.first_state, fun, inputs.parameters(x0), problem)
+    keywords.refuse(init, foreign)
+    test = inputs.stopping(gtol, stop, xtol, ftol)
+    settings = Settings(inputs.method_operand(method), test, inputs.limits(0))
+    return resuming.first_state(fun, x0, args, has_aux, wrt, settings)
 
 
 def step(
@@ -36,18 +41,22 @@ def step(
     *,
     method: inputs.Method = "auto",
     has_aux: bool = False,
+    wrt: Any = None,
     gtol: Scalar | None = None,
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
+    **foreign: Never,
 ) -> State:
     """Make one trial step, and any check of the stop test that it leads to.
 
-    A finished state is returned as it is, so `step` can be the body of a `scan`. If the arrays in
-    `args` have changed, the objective is first evaluated afresh at x.
+    A finished state is returned as it is, so `step` can be the body of a `scan`. If the
+    objective or its data have changed, it is first evaluated afresh at x.
     """
-    problem = resuming.problem(args, has_aux, method, inputs.stopping(gtol, stop, xtol, ftol))
-    return resuming.resume(fun, state, problem, 1, as_run=False)
+    keywords.refuse(step, foreign)
+    test = inputs.stopping(gtol, stop, xtol, ftol)
+    settings = Settings(inputs.method_operand(method), test, inputs.limits(1))
+    return resuming.resume(fun, state, args, has_aux, wrt, settings, as_run=False)
 
 
 def run(
@@ -57,16 +66,26 @@ def run(
     *,
     method: inputs.Method = "auto",
     has_aux: bool = False,
+    wrt: Any = None,
     gtol: Scalar | None = None,
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
+    max_evaluations: Any = None,
+    max_time: float | None = None,
+    **foreign: Never,
 ) -> State:
-    """Continue from a state for at most `max_steps` more trials.
+    """Continue from a state for at most `max_steps` more trials, and likewise the other limits.
 
     An unfinished run goes on exactly as if it had not been interrupted. If the run had ended, or
-    the arrays in `args` have changed, it starts warm: from x, with the curvature learnt so far.
+    the objective or its data have changed, it starts warm: from x, with the curvature it has.
     """
-    problem = resuming.problem(args, has_aux, method, inputs.stopping(gtol, stop, xtol, ftol))
-    return resuming.resume(fun, state, problem, inputs.step_limit(max_steps), as_run=True)
+    keywords.refuse(run, foreign)
+    test, limits = (
+        inputs.stopping(gtol, stop, xtol, ftol),
+        inputs.limits(max_steps, max_evaluations),
+    )
+    settings = Settings(inputs.method_operand(method), test, limits)
+    seconds = inputs.time_limit(max_time)
+    return resuming.resume(fun, state, args, has_aux, wrt, settings, as_run=True, max_time=seconds)

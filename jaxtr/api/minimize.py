@@ -1,15 +1,17 @@
 """The one-call driver."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
-from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs, running, tracing
+from jaxtr.driver import arguments, inputs, keywords, running, tracing, variables
 from jaxtr.driver.bounds import operand
+from jaxtr.driver.observers import Observers
+from jaxtr.driver.settings import Settings, with_hooks
+from jaxtr.xla.transformations import is_plain_call
 
 
 def minimize(
@@ -19,28 +21,36 @@ def minimize(
     *,
     method: inputs.Method = "auto",
     has_aux: bool = False,
+    wrt: Any = None,
     gtol: Scalar | None = None,
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    max_evaluations: Any = None,
+    max_time: float | None = None,
+    bounds: Any = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    **foreign: Never,
 ) -> Result:
     """Find a local minimiser of `fun(x, *args)`.
 
-    The solve is compiled on the first call and reused. It works under `jit`, `vmap` and `scan`, and
-    its `x`, `fun` and `aux` can be differentiated with respect to `args` and closed-over values.
-    Numerical trouble gives a status and the best point seen, never an exception.
+    `fun` is traced at each call, and compiled only if it computes something new. The solve works
+    under `jit`, `vmap` and `scan`, and its `x`, `fun` and `aux` can be differentiated with respect
+    to `args`, closed-over values and held variables. Numerical trouble gives a status and the best
+    point seen, never an exception.
 
     Args:
         fun: A JAX function that returns a real scalar.
         x0: The start: an array, a number, a list of numbers or a pytree.
-        args: Further arguments. Arrays are traced; anything else is static.
+        args: Further arguments. Arrays are traced, as are lists and tables that `fun` uses as
+            arrays. Anything else reaches `fun` as it is.
         method: A preset's name, or a method object from `jaxtr.methods` or `jaxtr.TrustRegion`.
         has_aux: Whether `fun` returns a pair (value, aux).
+        wrt: What varies: booleans in a pytree like x0, where one may stand for a subtree or an
+            array, or a Flax NNX filter. The rest is held. In an NNX module, `nnx.Param` by default.
         gtol: Stop at max|g| ≤ gtol. By default x is refined as far as its dtype reasonably allows,
             whatever the units of f and x.
         xtol: The default test at a looser accuracy: x is right to about this share of its size.
@@ -49,12 +59,14 @@ def minimize(
         stop: A JAX function of the `State`; True means converged. Any of these four replaces the
             default test, and those that are given together end the run when one holds.
         max_steps: The most trial steps, 20,000 by default.
-        bounds: (lower, upper), each a number, None or a pytree like x0. `fun` is never evaluated
-            outside them, and the stop test judges the projected gradient.
+        max_evaluations: The most `nfev + nhev`; 1,000,000 by default, unless `max_steps` is given.
+        max_time: The most seconds, compilation aside. Not under `jit`, `vmap` or `grad`.
+        bounds: (lower, upper), each a number, None or a pytree like x0; a list of (min, max) pairs;
+            or a dict of those for some keys of x0. `fun` is never evaluated outside them.
         history: How many trials to record in `Result.history`.
         callback: A Python function, called with the `State` after each accepted step. To stop the
             run, it returns True or raises StopIteration.
-        progress: Whether to show a progress bar; needs tqdm.
+        progress: Whether to show progress: a bar with tqdm, else plain lines.
 
     Example:
         >>> import jaxtr
@@ -62,14 +74,18 @@ def minimize(
         >>> bool(result.success), [round(entry, 3) for entry in result.x.tolist()]
         (True, [3.0, 3.0])
     """
-    x0 = inputs.parameters(x0)
-    problem = (fun, x0, inputs.arguments(args), Static(bool(has_aux)))
-    watch = (history, callback, progress)
-    test = inputs.stopping(gtol, stop, xtol, ftol)
-    settings = running.options(method, test, max_steps, operand(bounds, x0), *watch)
-    return running.solve(functools.partial(compiled.call, _work, *problem), settings)
-
-
-def _work(fun: Any, x0: PyTree, args: PyTree, has_aux: Static, *rest: Any) -> Any:
-    x0 = inputs.traced_parameters(x0)
-    return running.work(tracing.trace(fun, x0, args, has_aux.content), x0, *rest)
+    keywords.refuse(minimize, foreign)
+    x0, selection = variables.read(x0, wrt)
+    # A plain call shows its progress between slices, and needs no call from compiled code.
+    observers = Observers.checked(history, callback, progress and not is_plain_call())
+    test, limits = (
+        inputs.stopping(gtol, stop, xtol, ftol),
+        inputs.limits(max_steps, max_evaluations),
+    )
+    settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x0))
+    seconds = inputs.time_limit(max_time)
+    traced = tracing.problem(fun, x0, selection, arguments.read(args), bool(has_aux))
+    settings = with_hooks(settings, traced)
+    with observers.relayed() as observers:
+        settings = settings._replace(observers=observers)
+        return running.solve(traced.problem, settings, seconds, bool(progress))

@@ -1,20 +1,24 @@
 """How well a solution is determined: the covariance of a fit, and the Hessian of an objective."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar, matmul
-from jaxtr.core.objective import dense_matrix
+from jaxtr.api.least_squares import sum_of_squares
+from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.result import Result
-from jaxtr.driver import compiled, inputs, residuals, tracing
-from jaxtr.driver.bounds import as_box, operand
+from jaxtr.driver import arguments, compiled, keywords, tracing, variables
+from jaxtr.driver.bounds import operand
+from jaxtr.driver.problem import Problem
 from jaxtr.parts.subproblems.qr import column_norms
-from jaxtr.sensitivity.covariance import check_size, covariance_root
+from jaxtr.sensitivity import covariance as matrices
 
 
 def covariance(
@@ -25,8 +29,11 @@ def covariance(
     loss: str = "linear",
     f_scale: Scalar = 1.0,
     has_aux: bool = False,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    wrt: Any = None,
+    bounds: Any = None,
     absolute_sigma: bool = False,
+    likelihood: bool = False,
+    **foreign: Never,
 ) -> Array:
     """The covariance s²(JᵀJ)⁻¹ of the parameters x that `least_squares` found.
 
@@ -34,14 +41,18 @@ def covariance(
     determine hold inf. With a robust loss, s² is Huber's estimate for M-estimators.
 
     Args:
-        residual, args, loss, f_scale, has_aux, bounds: As they were passed to `least_squares`.
-            A parameter that lies on a bound counts as known, and has zero variance.
+        residual, args, loss, f_scale, has_aux, wrt, bounds: As they were passed to the solver.
+            A parameter that is held or lies on a bound counts as known, and has zero variance.
         x: The solution, `result.x`.
         absolute_sigma: Take s² = 1, since each residual is already divided by its known standard
             deviation. By default s² = ‖r‖² / (residuals − rank of J).
+        likelihood: The function is a scalar negative log-likelihood, as `minimize` takes it. The
+            covariance is then the inverse of its Hessian.
     """
-    operands = _fit(x, args, loss, f_scale, has_aux, bounds, absolute_sigma)
-    return compiled.call(_covariance, residual, *operands)
+    keywords.refuse(covariance, foreign)
+    fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
+    problem = _problem(fun, x, args, has_aux, wrt)
+    return compiled.call(_covariance, problem, operand(bounds, problem.x0), Static(absolute_sigma))
 
 
 def standard_errors(
@@ -52,71 +63,107 @@ def standard_errors(
     loss: str = "linear",
     f_scale: Scalar = 1.0,
     has_aux: bool = False,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    wrt: Any = None,
+    bounds: Any = None,
     absolute_sigma: bool = False,
+    likelihood: bool = False,
+    **foreign: Never,
 ) -> PyTree:
     """The square roots of the diagonal of `covariance`, as a pytree like x."""
-    operands = _fit(x, args, loss, f_scale, has_aux, bounds, absolute_sigma)
-    return layout.thaw(compiled.call(_standard_errors, residual, *operands))
+    keywords.refuse(standard_errors, foreign)
+    fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
+    problem = _problem(fun, x, args, has_aux, wrt)
+    operands = (problem, operand(bounds, problem.x0), Static(absolute_sigma))
+    return layout.thaw(compiled.call(_standard_errors, *operands))
 
 
-def hessian(fun: Callable[..., Any], x: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:
+def hessian(
+    fun: Callable[..., Any],
+    x: PyTree,
+    args: Any = (),
+    *,
+    has_aux: bool = False,
+    wrt: Any = None,
+    **foreign: Never,
+) -> Array:
     """The Hessian of an objective of `minimize` at x, usually `result.x`, as one symmetric matrix.
 
-    Rows and columns follow the flattened leaves of x. If `fun` is a negative log-likelihood, the
-    inverse estimates the covariance of x.
+    Rows and columns follow the flattened leaves of x, and are zero for what `wrt` holds.
     """
-    return compiled.call(_hessian, fun, _point(x), inputs.arguments(args), Static(bool(has_aux)))
+    keywords.refuse(hessian, foreign)
+    return compiled.call(_hessian, _problem(fun, x, args, has_aux, wrt))
 
 
-def _point(x: PyTree) -> PyTree:
-    if isinstance(x, Result):
-        raise TypeError("x must be the solution itself, not the Result. Pass result.x.")
-    return inputs.parameters(x)
-
-
-def _fit(
-    x: PyTree, args: Any, loss: Any, f_scale: Any, has_aux: bool, bounds: Any, absolute_sigma: bool
-) -> tuple[Any, ...]:
-    checked_loss = residuals.loss_operand(loss, f_scale)
+def _objective(fun: Any, loss: Any, f_scale: Any, absolute_sigma: bool, likelihood: bool) -> Any:
+    if likelihood:
+        if loss != "linear" or absolute_sigma:
+            raise ValueError(
+                "loss and absolute_sigma describe residuals, and a likelihood has none. "
+                "Drop them, or drop likelihood=True."
+            )
+        # Wrapped, a `sum_of_squares` is a scalar function like any other.
+        return functools.partial(fun)
     if absolute_sigma and loss != "linear":
         raise ValueError(
             "absolute_sigma assumes that every residual has variance 1, which outliers do not. "
             "Drop it, or use loss='linear'."
         )
-    flags = Static((bool(has_aux), bool(absolute_sigma)))
-    x = _point(x)
-    return x, inputs.arguments(args), checked_loss, operand(bounds, x), flags
+    return sum_of_squares(fun, loss=loss, f_scale=f_scale)
 
 
-def _covariance(*operands: Any) -> Array:
-    root, unknown = _covariance_root(*operands)
-    return jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matmul(root, root.T))
+def _problem(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> Problem:
+    if isinstance(x, Result):
+        raise TypeError("x must be the solution itself, not the Result. Pass result.x.")
+    return tracing.problem(fun, *variables.read(x, wrt), arguments.read(args), has_aux).problem
 
 
-def _standard_errors(residual: Any, x: PyTree, *operands: Any) -> PyTree:
-    root, unknown = _covariance_root(residual, x, *operands)
-    errors = jnp.where(unknown, jnp.inf, column_norms(root))
-    return layout.from_vector(vectors.unflatten(errors, layout.to_vector(x)), x)
+def _covariance(problem: Problem, *operands: Any) -> Array:
+    root, unknown = _covariance_root(problem, *operands)
+    matrix = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matmul(root, root.T))
+    return _whole_matrix(problem, matrix)
 
 
-def _covariance_root(
-    residual: Any, x: PyTree, args: PyTree, loss: Any, bounds: Any, flags: Static
-) -> tuple[Array, Array]:
-    has_aux, absolute_sigma = flags.content
-    x = inputs.traced_parameters(x)
-    objective = residuals.trace(residual, x, args, has_aux, loss)
-    return covariance_root(objective, x, as_box(bounds, x), absolute_sigma)
+def _standard_errors(problem: Problem, *operands: Any) -> PyTree:
+    root, unknown = _covariance_root(problem, *operands)
+    x, errors = problem.start(), jnp.where(unknown, jnp.inf, column_norms(root))
+    errors = layout.from_vector(vectors.unflatten(errors, layout.to_vector(x)), x)
+    whole = problem.selection.spread(errors, problem.x0)
+    return layout.with_variables(problem.x0, layout.variables(whole))
 
 
-def _hessian(fun: Any, x: PyTree, args: PyTree, has_aux: Static) -> Array:
-    x = inputs.traced_parameters(x)
-    objective, vector = tracing.trace(fun, x, args, has_aux.content), layout.to_vector(x)
-    check_size(vectors.size(vector), vectors.size(vector))
-    if objective.second_order() is None:
-        raise TypeError(
-            "JAX cannot differentiate the objective's gradient (does it use a callback?), so "
-            "there is no Hessian. Write the objective in JAX, or difference its gradient."
+def _covariance_root(problem: Problem, bounds: Any, absolute_sigma: Static) -> tuple[Array, Array]:
+    objective, x, box = problem.objective(), problem.start(), problem.box(bounds)
+    # Under a traced `wrt` the solver's variables include some that are held.
+    ones = layout.from_vector(jax.tree.map(jnp.ones_like, layout.to_vector(x)), x)
+    varies = problem.selection.varied(problem.selection.spread(ones, problem.x0))
+    inside = matrices.inside_of(box, x) & (vectors.flatten(layout.to_vector(varies)) != 0)
+    if not isinstance(objective, ResidualObjective):
+        return matrices.likelihood_root(objective, x, inside, box)
+    if (
+        objective.count == 1
+        and objective.residual_shapes()[0].ndim == 0
+        and not absolute_sigma.content
+    ):
+        raise ValueError(
+            "The function returns a scalar, and one residual cannot show its own scatter. If it is "
+            "a negative log-likelihood, pass likelihood=True. Otherwise return all the residuals."
         )
-    matrix = dense_matrix(objective.hessian_operator(x), vector)
-    return matrix / 2 + matrix.T / 2
+    return matrices.covariance_root(objective, x, inside, absolute_sigma.content)
+
+
+def _hessian(problem: Problem) -> Array:
+    return _whole_matrix(problem, matrices.hessian_matrix(problem.objective(), problem.start()))
+
+
+def _whole_matrix(problem: Problem, matrix: Array) -> Array:
+    """A symmetric matrix over the varied part of x, with zeros added for the rest."""
+    if problem.selection.roles is None:
+        return matrix
+    x, size = problem.start(), vectors.size(layout.to_vector(problem.x0))
+    matrices.check_size(size, size)
+
+    def whole_row(row: Array) -> Array:
+        tree = layout.from_vector(vectors.unflatten(row, layout.to_vector(x)), x)
+        return vectors.flatten(layout.to_vector(problem.selection.spread(tree, problem.x0)))
+
+    return jax.vmap(whole_row)(jax.vmap(whole_row)(matrix).T)

@@ -1,6 +1,7 @@
 """The objective and its derivatives, as functions of the solver's vectors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,10 +37,12 @@ class Objective:
 
     Attributes:
         inputs: The arrays in `args`, and those that the function closes over.
-        args: The user's `args`, for a preconditioner.
+        args: Further operands of a preconditioner. The driver binds the user's itself.
         function: (inputs, x) -> (value, aux).
         output: The shapes and dtypes of (value, aux).
         second_order: () -> "forward", "reverse" or None: how the gradient can be differentiated.
+        has_reverse_mode: () -> whether JAX can form the gradient in one pass. It cannot through a
+            `while_loop`, and the gradient then takes a forward pass for each variable.
     """
 
     inputs: list[Array]
@@ -47,6 +50,7 @@ class Objective:
     function: Callable[[list[Array], PyTree], tuple[Array, PyTree]] = static()
     output: Callable[[], tuple[Any, PyTree]] = static()
     second_order: Callable[[], str | None] = static()
+    has_reverse_mode: Callable[[], bool] = static(lambda: True)
 
     @property
     def eps(self) -> float:
@@ -61,12 +65,23 @@ class Objective:
         return value.astype(self.value_dtype(like)), aux
 
     def gradient(self, vector: Vector, like: PyTree) -> Vector:
-        return jax.grad(self.value_and_aux, has_aux=True)(vector, like)[0]
+        return self._with_gradient(vector, like)[1]
 
     def evaluate(self, x: PyTree) -> Point:
-        both = jax.value_and_grad(self.value_and_aux, has_aux=True)
-        (value, aux), grad = both(layout.to_vector(x), x)
+        (value, aux), grad = self._with_gradient(layout.to_vector(x), x)
         return Point(x, value, layout.gradient_from_vector(grad, x), aux)
+
+    def _with_gradient(self, vector: Vector, like: PyTree) -> tuple[tuple[Array, PyTree], Vector]:
+        if self.has_reverse_mode():
+            return jax.value_and_grad(self.value_and_aux, has_aux=True)(vector, like)
+
+        def along(direction: Vector) -> Any:
+            function = functools.partial(self.value_and_aux, like=like)
+            value, slope, aux = jax.jvp(function, (vector,), (direction,), has_aux=True)
+            return slope.astype(vectors.dtype(vector)), (value, aux)
+
+        slopes, output = _for_each_variable(along, vector)
+        return output, vectors.unflatten(slopes, vector)
 
     def hessian_operator(self, x: PyTree) -> Callable[[Vector], Vector]:
         """v -> Hv at x. The work that does not depend on v is done once, here."""
@@ -85,15 +100,23 @@ class Objective:
 
 def dense_matrix(operator: Callable[[Vector], Vector], like: Vector) -> Array:
     """The matrix whose row i is the operator's image of unit vector i."""
+    return _for_each_variable(lambda unit: (vectors.flatten(operator(unit)), None), like)[0]
+
+
+def _for_each_variable(function: Callable[[Vector], Any], like: Vector) -> tuple[Array, Any]:
+    """The function's first outputs for all unit vectors, and its second, which they share."""
     n = vectors.size(like)
 
-    def row(index: Array) -> Array:
+    def row(index: Array) -> Any:
         unit = (jnp.arange(n) == index).astype(vectors.dtype(like))
-        return vectors.flatten(operator(vectors.unflatten(unit, like)))
+        return function(vectors.unflatten(unit, like))
 
     batches = -(-n // _COLUMNS_AT_ONCE)
     if batches == 1:
-        return jax.vmap(row)(jnp.arange(n))
+        rows, shared = jax.vmap(row)(jnp.arange(n))
+        return rows, jax.tree.map(lambda leaf: leaf[0], shared)
     # Padded to equal batches: a remainder would compile the objective a second time.
     indices = jnp.arange(batches * -(-n // batches)).reshape(batches, -1)
-    return lax.map(jax.vmap(row), indices).reshape(indices.size, -1)[:n]
+    rows, shared = lax.map(jax.vmap(row), indices)
+    rows = rows.reshape(indices.size, *rows.shape[2:])[:n]
+    return rows, jax.tree.map(lambda leaf: leaf[0, 0], shared)

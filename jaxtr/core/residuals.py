@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
-from jaxtr.algebra.vectors import Vector
+from jaxtr.algebra.vectors import Vector, matmul
 from jaxtr.core.losses import Loss
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.core.part import static
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ResidualObjective(Objective):
     """Σ loss(r_i(x)). The last of the `inputs` is the loss's scale.
 
@@ -64,8 +64,17 @@ class ResidualObjective(Objective):
             )
         vector = layout.to_vector(x)
         r, push = jax.linearize(self._of_vector(x), vector)
-        pull = jax.linear_transpose(push, vector)
         weights = tuple(self.loss.weight(leaf, self.scale) for leaf in r)
+        if not self.has_reverse_mode():  # Then Jᵀu costs as much as the whole of J.
+            columns, flat = dense_matrix(push, vector), vectors.flatten(weights)
+
+            def product(v: Vector) -> Vector:
+                image = matmul(vectors.flatten(v).astype(flat.dtype), columns)
+                pulled = matmul(columns, flat * image).astype(vectors.dtype(v))
+                return vectors.unflatten(pulled, v)
+
+            return product
+        pull = jax.linear_transpose(push, vector)
         return lambda v: pull(jax.tree.map(lax.mul, weights, push(v)))[0]
 
     def _of_vector(self, like: PyTree) -> Callable[[Vector], Vector]:

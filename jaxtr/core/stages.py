@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.core import loop
+from jaxtr.core.limits import Limits, fixed_work, has_inner_solves, rationed, work_of
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.part import part
 from jaxtr.core.protocols import Handover, Trial
@@ -65,48 +66,85 @@ class Plan(NamedTuple):
             state = state._replace(stage=Stage(jnp.zeros_like(state.steps), evidence))
         return loop.restart(self.tasks[0], state)
 
-    def goes_on(self, state: State, last_step: Array) -> Array:
-        """Whether the run has neither ended nor made `last_step` trials."""
+    def without_models(self, state: State) -> State:
+        """A run that never pauses within a stage need hold a model only during its own stage."""
+        return state._replace(model=None) if self.until else state
+
+    def goes_on(self, state: State, limits: Limits, number: int | None = None) -> Array:
+        """Whether the run has not ended, and may make another pass; if given, in that stage."""
         # A check that is under way may finish, since it makes no trial unless it finds a way down.
         overtime = state.progress.starting | self.tasks[0].test.is_checking(state)
-        return (state.status == Status.RUNNING) & (state.steps < last_step + overtime)
+        within = state.steps < limits.steps + vectors.one_if(overtime)
+        if limits.work is not None:
+            unevaluated = state.progress.starting & (state.best.f == jnp.inf)
+            within &= unevaluated | (self._next_cost(state, number) <= limits.work - work_of(state))
+        if limits.pause is not None:
+            within &= work_of(state) < limits.pause
+        if self.until and number is not None:
+            within &= state.stage.number == number
+        return (state.status == Status.RUNNING) & within
 
-    def next_stage(self, state: State, last_step: Array) -> Array:
+    def _next_cost(self, state: State, number: int | None) -> Array | int:
+        """The least work that must be left for a pass to begin."""
+
+        def cost(task: loop.Task) -> Array | int:
+            if not has_inner_solves(task):
+                return fixed_work(task, state.x)
+            # A search for negative curvature that was cut short would pass a saddle point.
+            search = getattr(task.method.subproblem, "lanczos_steps", 1)
+            inner = jnp.where(task.test.is_stepping(state), 1, search).astype(jnp.int32)
+            return fixed_work(task, state.x) + inner
+
+        if number is not None or not self.until:
+            return cost(self.tasks[number or 0])
+        return lax.select_n(state.stage.number, *(jnp.int32(cost(task)) for task in self.tasks))
+
+    def next_stage(self, state: State, limits: Limits) -> Array:
         """The stage that has work to do, or −1."""
-        return jnp.where(self.goes_on(state, last_step), state.stage.number, -1)
+        return jnp.where(self.goes_on(state, limits), state.stage.number if self.until else 0, -1)
 
-    def advance(self, number: int, state: State) -> tuple[State, Trial]:
+    def advance(
+        self, number: int, state: State, limits: Limits | None = None
+    ) -> tuple[State, Trial]:
         """One pass of a stage."""
-        after, trial = loop.advance(self.tasks[number], self._entered(number, state))
+        after, trial = loop.advance(self._task(number, state, limits), self.entered(number, state))
         return self._left(number, self._weigh_handover(number, after, trial), state), trial
 
     def iterate(
-        self, state: State, last_step: Array, notes: Any, observe: loop.Observer, only: int | None
+        self, state: State, limits: Limits, notes: Any, observe: loop.Observer, only: int | None
     ) -> tuple[State, Any]:
         """Make passes while the run `goes_on`: in any stage, or in the one given by `only`."""
 
         def each_in_turn(carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, notes = carry
             for number in range(len(self.tasks)) if only is None else [only]:
-                carry = self._iterate_stage(number, *carry, last_step, observe)
-            return carry
+                entered = self.entered(number, state)
+                after, notes = self.iterate_entered(number, entered, limits, notes, observe)
+                state = self._left(number, after, state)
+            return state, notes
 
         if only is not None or not self.until:
             return each_in_turn((state, notes))
-        cycle = functools.partial(lax.while_loop, lambda c: self.goes_on(c[0], last_step))
+        cycle = functools.partial(lax.while_loop, lambda c: self.goes_on(c[0], limits))
         return single_kernel.call(functools.partial(cycle, each_in_turn), (state, notes))
 
-    def _iterate_stage(
-        self, number: int, state: State, notes: Any, last_step: Array, observe: loop.Observer
+    def iterate_entered(
+        self, number: int, state: State, limits: Limits, notes: Any, observe: loop.Observer
     ) -> tuple[State, Any]:
-        def goes_on(state: State) -> Array:
-            return self.goes_on(state, last_step) & (not self.until or state.stage.number == number)
+        """Make one stage's passes, from a state that `entered` has given that stage's model."""
 
         def watch(notes: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
             return observe(notes, before, self._weigh_handover(number, after, trial), trial, live)
 
-        entered = self._entered(number, state)
-        after, notes = loop.iterate(self.tasks[number], entered, goes_on, notes, watch)
-        return self._left(number, after, state), notes
+        goes_on = functools.partial(self.goes_on, limits=limits, number=number)
+        return loop.iterate(self._task(number, state, limits), state, goes_on, notes, watch)
+
+    def _task(self, number: int, state: State, limits: Limits | None) -> loop.Task:
+        task = self.tasks[number]
+        if limits is None or limits.work is None or not has_inner_solves(task):
+            return task
+        last = limits.work if limits.cut is None else limits.cut
+        return rationed(task, last - fixed_work(task, state.x))
 
     def _weigh_handover(self, number: int, state: State, trial: Trial) -> State:
         if not self.until:
@@ -116,12 +154,8 @@ class Plan(NamedTuple):
         stage = state.stage._replace(evidence=_with(state.stage.evidence, number, found))
         return hand_over(state._replace(stage=stage), due, (number + 1) % len(self.tasks))
 
-    def _entered(self, number: int, state: State) -> State:
-        """The state as a stage's loop sees it: with that stage's model alone.
-
-        A run that never pauses within a stage may have None for its models. They then take memory
-        only during their own stage.
-        """
+    def entered(self, number: int, state: State) -> State:
+        """The state as a stage's loop sees it: with that stage's model alone."""
         if not self.until:
             return state
         model = self._new_model(number, state) if state.model is None else state.model[number]

@@ -1,78 +1,103 @@
-"""Compiling a solve once for each objective, without the user writing `jit`.
+"""The one cache of compiled code.
 
-The compiled code lives as long as the user's function does, and no longer.
+Its key is the structure of the operands. The user's functions are among them as traced programs
+(`programs.py`), so code is found by what they compute, whichever Python objects they are.
 """
 
 import contextlib
-import dataclasses
-import inspect
-import types
-import weakref
+import functools
+import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxtr.algebra import layout
-from jaxtr.algebra.layout import Static
-from jaxtr.driver.captures import Captures
+# A problem takes three to six. Some hundreds of compiled loops exhaust a process's memory maps.
+_MOST_ENTRIES = 200
+
+_entries: OrderedDict[Any, Any] = OrderedDict()
+_lock = threading.Lock()
 
 
-@dataclasses.dataclass
-class _Entry:
-    jitted: Callable[..., Any]
-    captures: Captures
+@jax.tree_util.register_static
+class Transient:
+    """Marks operands that refer to values of an enclosing trace. Nothing is kept for them."""
 
 
-_entries: dict[int, dict[Any, _Entry]] = {}
+class Structure:
+    """All of a pytree but the values of its leaves, as a key."""
+
+    def __init__(self, tree: Any) -> None:
+        nodes: list[Any] = []
+        self.leaves, self.treedef = jax.tree.flatten(tree, is_leaf=nodes.append)  # type: ignore[arg-type]
+        self.holds_tracers = any(isinstance(node, Transient) for node in nodes)
+        # JAX 0.10 takes two dataclasses with like fields for one structure, so the types go along.
+        kinds = tuple(type(node) for node in nodes if hasattr(type(node), "__dataclass_fields__"))
+        self.key = (self.treedef, kinds, tuple(getattr(leaf, "shape", ()) for leaf in self.leaves))
 
 
-def call(driver: Callable[..., Any], fun: Callable[..., Any], *operands: Any) -> Any:
-    """`driver(fun, *operands)`, compiled. Every leaf of the operands is traced."""
-    owner, binding = _owner_of(fun)
-    entries = _entries.get(id(owner))
-    if entries is None:
-        entries = _entries[id(owner)] = {}
-        weakref.finalize(owner, _entries.pop, id(owner))
-    key = (driver, getattr(fun, "__func__", None))
-    entry = entries.get(key)
-    if entry is not None and entry.captures.unchanged(fun):
-        return entry.jitted(binding, *operands)
+def call(driver: Callable[..., Any], *operands: Any, donated: Any = None) -> Any:
+    """`driver(*operands)`, compiled. Every leaf of the operands is traced.
 
-    jitted, captures = _jit(driver, weakref.ref(owner)), Captures(fun)
-    output = jitted(binding, *operands)
-    captures.forget_side_effects(fun)
-    entries[key] = _Entry(jitted, captures)
-    return output
+    `donated`, if given, is one more operand, whose arrays must not be used again.
+    """
+    jitted, leaves = _jitted(driver, operands, donated)
+    # Unused rows of a history are NaN by design, and no value has been seen where inf stands.
+    if jax.debug_nans.value or jax.debug_infs.value:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return jitted(*leaves)
+    return jitted(*leaves)
 
 
-def _owner_of(fun: Callable[..., Any]) -> tuple[Any, Any]:
-    """A lasting object to tie the compiled code to, and an operand that makes `fun` from it."""
-    if type(fun) is types.FunctionType:
-        return fun, None
-    if not callable(fun):
-        raise TypeError(f"The objective must be a function of x, got {type(fun).__name__}.")
-    # A bound method is made anew at each access, so its instance stands in for it.
-    owner, method = (fun.__self__, Static(fun.__func__)) if inspect.ismethod(fun) else (fun, None)
-    if jax.tree_util.all_leaves([owner]) and type(owner).__weakrefoffset__:
-        return owner, (None, method)
-    return _owner_of, (layout.freeze([owner]), method)
+def shapes(driver: Callable[..., Any], *operands: Any) -> Any:
+    """The shapes of what `call` would return."""
+    jitted, leaves = _jitted(driver, operands, None)
+    return jitted.eval_shape(*leaves)
 
 
-def _jit(driver: Callable[..., Any], owner: Callable[[], Any]) -> Callable[..., Any]:
-    def solve(binding: Any, *operands: Any) -> Any:
-        passed, method = layout.thaw(binding) or (None, None)
-        fun = owner() if passed is None else passed[0]
-        with _on_mesh_of(operands):
-            return driver(fun if method is None else types.MethodType(method, fun), *operands)
-
-    return jax.jit(solve)
+def notes(*operands: Any) -> dict[Any, Any]:
+    """A dict for what has been learnt about operands of this structure."""
+    return _entry(notes, Structure(operands), dict)
 
 
-def _on_mesh_of(operands: Any) -> Any:
+def _jitted(driver: Callable[..., Any], operands: Any, donated: Any) -> tuple[Any, Any]:
+    structure = Structure(operands if donated is None else (*operands, donated))
+    kept = len(structure.leaves) - len(jax.tree.leaves(donated))
+    jitted = _entry(driver, structure, functools.partial(_jit, driver, structure.treedef))
+    return jitted, (structure.leaves[:kept], structure.leaves[kept:])
+
+
+def _jit(driver: Callable[..., Any], treedef: Any) -> Any:
+    def run(kept: list[Any], donated: list[Any]) -> Any:
+        with on_mesh_of(kept):
+            return driver(*treedef.unflatten([*kept, *donated]))
+
+    run.__name__ = driver.__name__.lstrip("_")  # For logs and profiles.
+    return jax.jit(run, donate_argnums=1)
+
+
+def _entry(purpose: Any, structure: Structure, make: Callable[[], Any]) -> Any:
+    if structure.holds_tracers:
+        return make()
+    key = (purpose, structure.key)
+    with _lock:
+        # The entry keeps its first key, whose functions are those that the compiled code calls.
+        if (found := _entries.get(key)) is None:
+            found = _entries[key] = make()
+        _entries.move_to_end(key)
+        while len(_entries) > _MOST_ENTRIES:
+            _entries.popitem(last=False)
+    return found
+
+
+def on_mesh_of(operands: Any) -> Any:
     """Unless its explicit mesh is the current one, JAX 0.12 makes unsharded arrays "like" x."""
     if jax.sharding.get_abstract_mesh().empty:
         for leaf in jax.tree.leaves(operands):
-            if (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
+            if (
+                isinstance(leaf, jax.Array)
+                and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes
+            ):
                 return jax.sharding.use_abstract_mesh(mesh)
     return contextlib.nullcontext()

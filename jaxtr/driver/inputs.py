@@ -1,77 +1,36 @@
 """Checking what the user passes, and bringing it into a form that can cross `jit`."""
 
 import difflib
-import numbers
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxtr import methods
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.box import Box
+from jaxtr.core.limits import UNLIMITED, Limits
 from jaxtr.core.loop import Task
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.stages import Plan, methods_of
+from jaxtr.driver import variables
 from jaxtr.methods._auto import Auto
 from jaxtr.stopping.combined import Stopping
+from jaxtr.xla.transformations import is_plain_call
 
 Method: TypeAlias = str | TrustRegion | Auto
 
 DEFAULT_MAX_STEPS = 20_000
-_MOST_STEPS = 2**30  # The counters are 32-bit.
+DEFAULT_MAX_EVALUATIONS = 1_000_000
 
 
-def parameters(x0: PyTree) -> PyTree:
-    """x0 with its numbers as arrays and its other leaves frozen."""
-    if isinstance(x0, jax.Array) and x0.dtype.kind == "f":
-        return x0
-
-    def convert(node: Any) -> Any:
-        if _is_module(node):  # By Equinox's convention only its floating-point arrays are trained.
-            return layout.freeze(node)
-        if isinstance(node, numbers.Number | list) and not isinstance(node, bool):
-            node = np.asarray(node)
-        if not layout.is_array(node):
-            return Static(node)
-        return node.astype(float) if jnp.issubdtype(node.dtype, jnp.integer) else node
-
-    return jax.tree.map(convert, x0, is_leaf=lambda node: _is_module(node) or _is_numbers(node))
-
-
-def _is_module(node: Any) -> bool:
-    return any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
-
-
-def _is_numbers(node: Any) -> bool:
-    """Whether this is a list of numbers, or a list of such lists that have one shape."""
-    if not isinstance(node, list) or not node:
-        return False
-    if all(isinstance(item, numbers.Number) and not isinstance(item, bool) for item in node):
-        return True
-    return all(map(_is_numbers, node)) and len({np.shape(item) for item in node}) == 1
-
-
-def traced_parameters(x: PyTree) -> PyTree:
-    """Inside `jit`: x without weak types, which a loop's carry cannot keep."""
-    if not any(leaf.size for leaf in layout.variables(x)):
-        raise ValueError(
-            "x0 has no number in it to optimise. Pass an array, a number or a pytree of arrays."
-        )
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, leaf.dtype) if layout.is_variable(leaf) else leaf, x
-    )
-
-
-def arguments(args: Any) -> PyTree:
-    """As in SciPy, anything but a plain tuple is a single argument."""
-    if type(args) is not tuple:
-        args = (args,)
-    return layout.freeze(args) if args else args
+def parameters(x: PyTree) -> PyTree:
+    """A point with its numbers as arrays and its other leaves frozen."""
+    return variables.read(x)[0]
 
 
 def method_operand(method: Any) -> Any:
@@ -90,16 +49,7 @@ def method_operand(method: Any) -> Any:
             return leaf
         return float(leaf) if type(leaf) is int else Static(leaf)
 
-    # The types go along for the sake of parts that were not made with `parts.part`; see there.
-    kinds: list[type] = []
-    method = jax.tree.map(convert, method, is_leaf=lambda node: _note_kind(node, kinds))
-    return method, Static(tuple(kinds))
-
-
-def _note_kind(node: Any, kinds: list[type]) -> bool:
-    if hasattr(node, "__dataclass_fields__"):
-        kinds.append(type(node))
-    return False
+    return jax.tree.map(convert, method)
 
 
 _PRESETS = {name.replace("_", "-"): getattr(methods, name) for name in methods.__all__}
@@ -131,19 +81,33 @@ def _tolerance(name: str, value: Any, wanted: str, is_valid: Callable[[Any], Any
     return float(value)
 
 
-def step_limit(max_steps: Any) -> Any:
-    if max_steps is None:
-        return Static(DEFAULT_MAX_STEPS)
-    if isinstance(max_steps, jax.core.Tracer):
-        return max_steps
-    number = isinstance(max_steps, float | int) or _is_scalar_array(max_steps)
-    if not number or not max_steps >= 0 or min(max_steps, _MOST_STEPS) % 1:
-        raise ValueError(f"max_steps must be a whole number >= 0, got {max_steps!r}.")
-    return int(min(max_steps, _MOST_STEPS))
+def limits(max_steps: Any, max_evaluations: Any = None) -> Limits:
+    if max_evaluations is None:
+        max_evaluations = DEFAULT_MAX_EVALUATIONS if max_steps is None else UNLIMITED
+    steps = count("max_steps", DEFAULT_MAX_STEPS if max_steps is None else max_steps, 0)
+    return Limits(steps, count("max_evaluations", max_evaluations, 1))
 
 
-def traced_step_limit(max_steps: Any) -> jax.Array:
-    return jnp.asarray(layout.thaw(max_steps), jnp.int32)
+def count(name: str, value: Any, least: int) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    number = isinstance(value, float | int) or _is_scalar_array(value)
+    if not number or not value >= least or min(float(value), UNLIMITED) % 1:
+        raise ValueError(f"{name} must be a whole number >= {least}, got {value!r}.")
+    return int(min(float(value), UNLIMITED))
+
+
+def time_limit(max_time: Any) -> float | None:
+    if max_time is None:
+        return None
+    if not is_plain_call():
+        raise ValueError(
+            "max_time needs the clock, which cannot be read under jit, vmap or grad. "
+            "Bound the work with max_evaluations, or call jaxtr outside the transformation."
+        )
+    if not (isinstance(max_time, float | int) or _is_scalar_array(max_time)) or not max_time >= 0:
+        raise ValueError(f"max_time must be a number of seconds >= 0, got {max_time!r}.")
+    return float(max_time) if max_time < math.inf else None
 
 
 def _is_scalar_array(value: Any) -> bool:
@@ -154,7 +118,7 @@ def settled(
     method: Any, objective: Objective, x: PyTree, box: Box | None = None, models: Any = None
 ) -> list[TrustRegion]:
     """Inside `jit`: the method of each stage, with hyperparameters of the solver's dtype."""
-    method = method.content() if isinstance(method, Static) else method[0]
+    method = method.content() if isinstance(method, Static) else method
     if isinstance(method, Auto):
         method = method.choose(objective, x, box is not None, models)
     first, *later = methods_of(layout.thaw(_in_dtype_of(x, method)))

@@ -1,6 +1,8 @@
 """Watching a run: `history`, `callback` and `progress`. Each adds nothing while it is off."""
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,11 +15,13 @@ from jaxtr.core import loop
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Trial
 from jaxtr.core.ranges import is_count
-from jaxtr.core.result import blank_history, record
+from jaxtr.core.result import History, blank_history, record
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver.step_bar import step_bar
+from jaxtr.driver.relay import Relay
+from jaxtr.driver.step_bar import StepBar
 from jaxtr.xla import words
+from jaxtr.xla.transformations import is_plain_call
 
 _LEFT_OUT: dict[str, Any] = dict.fromkeys(
     ("model", "radius_rule", "acceptance", "best", "progress", "check", "stage")
@@ -40,24 +44,58 @@ class Observers:
             raise TypeError(f"callback must be a function of the state, got {callback!r}.")
         return Observers(int(history), callback, bool(progress))
 
-    def start(self, state: State, goes_on: Callable[[State], Array]) -> tuple[Any, loop.Observer]:
-        """The blank history, and the function that the loop calls after each pass."""
-        bar = step_bar() if self.progress else None
+    @contextlib.contextmanager
+    def relayed(self) -> Iterator["Observers"]:
+        """For a plain call: any callback shares the same code, and its exceptions are raised."""
+        if self.callback is None or not is_plain_call():
+            yield self
+            return
+        with _CallbackRelay.connected({"callback": _halts(self.callback)}) as relay:
+            yield dataclasses.replace(self, callback=relay)
+
+    def blank_history(self, state: State) -> History | None:
+        return blank_history(state, self.history) if self.history else None
+
+    def observer(
+        self, goes_on: Callable[[State], Array], as_shown: Callable[[State], State]
+    ) -> loop.Observer:
+        """The function that the loop calls after each pass."""
+        bar = StepBar() if self.progress else None
 
         def observe(history: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
             if history is not None:
                 history = record(history, before, after, trial, live)
             if self.callback is not None:
-                after = _consult(self.callback, after, live & (after.nit > before.nit))
+                due = live & (after.nit > before.nit)
+                after = _consult(_halts(self.callback), after, as_shown(after), due)
             if bar is not None:
                 shown = vectors.select(live, after, before)
                 figures = shown.steps, shown.value, shown.grad_norm
                 never = _on_host(bar.show, goes_on(shown), *figures)
                 # A pure callback whose result goes unused would be removed.
-                after = after._replace(steps=after.steps + never)
+                after = after._replace(steps=after.steps + vectors.one_if(never))
             return history, after
 
-        return blank_history(state, self.history) if self.history else None, observe
+        return observe
+
+
+class _CallbackRelay(Relay):
+    def __call__(self, state: State) -> bool:
+        return self.call("callback", state, otherwise=True)
+
+
+def _halts(callback: Callable[[State], Any]) -> Callable[[State], bool]:
+    def ask(state: State) -> bool:
+        try:
+            answer = callback(state)
+        except StopIteration:
+            return True
+        # Only a boolean stops the run, so a callback may end in `file.write(...)`.
+        return isinstance(answer, bool | np.bool_ | np.ndarray | Array) and bool(
+            np.asarray(answer).dtype == bool and answer
+        )
+
+    return ask
 
 
 def _on_host(function: Callable[..., Any], flags: Array, *operands: Any) -> Array:
@@ -82,18 +120,13 @@ def _on_host(function: Callable[..., Any], flags: Array, *operands: Any) -> Arra
     return jax.pure_callback(call, shape, flags, *packed, vmap_method="broadcast_all")
 
 
-def _consult(callback: Callable[[State], Any], state: State, due: Array) -> State:
+def _consult(halts: Callable[[State], bool], state: State, shown: State, due: Array) -> State:
     def each_lane(due: np.ndarray, states: State) -> np.ndarray:
         halt = np.zeros(due.shape, bool)
         for lane in map(tuple, np.argwhere(due)):
-            try:
-                answer = callback(layout.thaw(jax.tree.map(lambda a, i=lane: a[i], states)))
-            except StopIteration:
-                answer = True
-            # Only a boolean stops the run, so a callback may end in `file.write(...)`.
-            halt[lane] = np.asarray(answer).dtype == bool and bool(answer)
+            halt[lane] = halts(layout.thaw(jax.tree.map(lambda a, i=lane: a[i], states)))
         return halt
 
-    halt = _on_host(each_lane, due, state._replace(**_LEFT_OUT))
+    halt = _on_host(each_lane, due, shown._replace(**_LEFT_OUT))
     stopped = halt & (state.status == Status.RUNNING)
     return state._replace(status=jnp.where(stopped, int(Status.CALLBACK), state.status))

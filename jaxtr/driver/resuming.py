@@ -1,6 +1,5 @@
 """Runs that the user holds as a `State`, and continues by hand."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,64 +8,107 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.core.limits import UNLIMITED, Limits
 from jaxtr.core.result import final_status
-from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver import compiled, inputs, tracing
-from jaxtr.driver.checksum import checksum
+from jaxtr.driver import arguments, compiled, slices, tracing, variables
+from jaxtr.driver.problem import Problem
+from jaxtr.driver.settings import Settings, planned, with_hooks
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.xla.transformations import is_plain_call
 
 
-def problem(args: Any, has_aux: bool, method: Any, test: Any) -> tuple[Any, ...]:
-    method = inputs.method_operand(method)
-    return inputs.arguments(args), Static(bool(has_aux)), method, test
+def first_state(
+    fun: Any, x0: PyTree, args: Any, has_aux: bool, wrt: Any, settings: Settings
+) -> State:
+    """The state after the evaluation of x0."""
+    traced = _traced(fun, x0, args, has_aux, wrt)
+    if any(isinstance(role, int) for role in traced.problem.selection.roles or ()):
+        raise ValueError(
+            "This module shares a variable between layers, which a State cannot record. Use "
+            "jaxtr.minimize, or pass the parameters from nnx.split as x0 and merge them in fun."
+        )
+    return compiled.call(_init, traced.problem, with_hooks(settings, traced))
 
 
-def first_state(fun: Any, x0: PyTree, problem: Any) -> State:
-    """Inside `jit`: the state after the evaluation of x0."""
-    x0 = inputs.traced_parameters(detach(x0))
-    plan, digest = _plan(fun, x0, None, problem)
-    return plan.advance(0, plan.blank_state(x0))[0]._replace(checksum=digest)
-
-
-def resume(fun: Callable[..., Any], state: State, problem: Any, steps: Any, as_run: bool) -> State:
-    """Make up to `steps` trials. As in `running.solve`, a plain call goes stage by stage."""
+def resume(
+    fun: Any,
+    state: State,
+    args: Any,
+    has_aux: bool,
+    wrt: Any,
+    settings: Settings,
+    as_run: bool,
+    max_time: float | None = None,
+) -> State:
+    """Go on within `settings.limits`. As in `running.solve`, a plain call goes slice by slice."""
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from jaxtr.init, got {type(state).__name__}. For a restored "
             "checkpoint, call jaxtr.upgrade(stored, like=jaxtr.init(...))."
         )
-    number = getattr(state.stage, "number", None)
-    only = int(number) if number is not None and is_plain_call() and not jnp.ndim(number) else None
-    while True:
-        state, rest = compiled.call(_resume, fun, state, problem, steps, Static((as_run, only)))
-        if rest is None or (only := int(rest[0])) < 0:
-            return state
-        steps = int(rest[1])
+    if jnp.ndim(state.status):
+        raise ValueError(_MISFIT)
+    traced = _traced(fun, state.x, args, has_aux, wrt)
+    problem, settings = traced.problem, with_hooks(settings, traced, state.model)
+    arrays = [leaf for leaf in jax.tree.leaves((problem, state)) if isinstance(leaf, jax.Array)]
+    if not is_plain_call() or not all(leaf.is_fully_addressable for leaf in arrays):
+        return compiled.call(_resume, problem, settings, state, Static((as_run, None)), None)[1]
+
+    number = 0 if state.stage is None else int(state.stage.number)
+    first = slices.Position(number, int(state.nfev) + int(state.nhev), int(state.steps))
+
+    def advance(at: slices.Position, allowance: slices.Allowance) -> tuple[Array, State]:
+        nonlocal state
+        steps, work = settings.limits[:2]
+        left = Limits(steps - (at.steps - first.steps), work - (at.work - first.work))
+        operands = (problem, settings._replace(limits=left), state, Static((as_run, at.stage)))
+        report, state = compiled.call(_resume, *operands, allowance)
+        return report, state
+
+    slices.run(advance, first, compiled.notes(problem, settings), max_time, progress=False)
+    return state
 
 
-def _plan(fun: Any, x: PyTree, models: Any, problem: Any) -> tuple[Plan, Array]:
-    """The plan, and a checksum of the arrays that its objective depends on."""
-    args, has_aux, method, test = problem
-    objective, method, test = detach((tracing.trace(fun, x, args, has_aux.content), method, test))
-    stages = inputs.settled(method, objective, x, models=models)
-    return inputs.plan(objective, x, stages, test), checksum(objective.inputs)
+def _traced(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> tracing.Traced:
+    return tracing.problem(fun, *variables.read(x, wrt), arguments.read(args), bool(has_aux))
 
 
-def _resume(fun: Any, state: State, problem: Any, steps: Any, mode: Static) -> tuple[State, Any]:
+def _init(problem: Problem, settings: Settings) -> State:
+    run = planned(problem, settings)
+    state, _ = run.plan.advance(0, run.plan.blank_state(run.x0))
+    return run.problem.whole_state(state._replace(checksum=run.problem.checksums()[0]))
+
+
+def _resume(
+    problem: Problem, settings: Settings, state: State, mode: Static, allowance: Any
+) -> tuple[Array, State]:
     (as_run, only), state = mode.content, detach(state)
-    plan, digest = _plan(fun, state.x, state.model, problem)
+    run = planned(problem, settings, state.model)
+    plan, state = run.plan, run.problem.solver_state(state)
+    digest, stored_digest = run.problem.checksums()
     _check_fit(state, jax.eval_shape(plan.blank_state, state.x))
     paused = (state.status == Status.RUNNING) | (state.status == Status.STEP_LIMIT)
     state = state._replace(status=jnp.where(paused, int(Status.RUNNING), state.status))
-    stale = (digest != state.checksum) | (as_run & ~paused)
+    stale = ((digest != state.checksum) & (stored_digest != state.checksum)) | (as_run & ~paused)
     state = vectors.select(stale, plan.restart(state), state)._replace(checksum=digest)
-    last_step = state.steps + inputs.traced_step_limit(steps)
-    state, _ = plan.iterate(state, last_step, None, lambda _, __, after, *___: (None, after), only)
-    rest = None if only is None else (plan.next_stage(state, last_step), last_step - state.steps)
-    return state._replace(status=final_status(state)) if as_run else state, rest
+
+    steps, work = detach(settings.limits).as_arrays()[:2]
+    spent = state.nfev + state.nhev
+    limits = Limits(state.steps + steps, spent + jnp.minimum(work, 2 * UNLIMITED - spent))
+    now = limits if allowance is None else limits.for_slice(state, *allowance)
+    state, _ = plan.iterate(state, now, None, lambda _, __, after, *___: (None, after), only)
+    report = slices.position(plan.next_stage(state, limits), state)
+    state = state._replace(status=final_status(state)) if as_run else state
+    return report, run.problem.whole_state(state)
+
+
+_MISFIT = (
+    "This state was made for another method, has_aux, wrt or batch shape. Pass the same method, "
+    "has_aux and wrt as to jaxtr.init, and use jax.vmap for a batch of states. If an earlier "
+    "release stored it, call jaxtr.upgrade(state, like=jaxtr.init(...))."
+)
 
 
 def _check_fit(state: State, expected: State) -> None:
@@ -74,8 +116,4 @@ def _check_fit(state: State, expected: State) -> None:
         return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
     if outline(state) != outline(expected):
-        raise ValueError(
-            "This state was made for another method, has_aux or batch shape. Pass the same method "
-            "and has_aux as to jaxtr.init, and use jax.vmap for a batch of states. If an earlier "
-            "release stored it, call jaxtr.upgrade(state, like=jaxtr.init(...))."
-        )
+        raise ValueError(_MISFIT)

@@ -1,106 +1,158 @@
 """A whole solve, as all drivers run it."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr.algebra import layout
-from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.layout import Static
+from jaxtr.core.limits import Limits
 from jaxtr.core.loop import Observer
-from jaxtr.core.objective import Objective, Point
+from jaxtr.core.objective import Point
 from jaxtr.core.result import History, Result, result_of
 from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
-from jaxtr.driver import inputs
-from jaxtr.driver.bounds import as_box, start_inside
-from jaxtr.driver.observers import Observers
+from jaxtr.core.status import Status
+from jaxtr.driver import compiled, slices
+from jaxtr.driver.bounds import start_inside
+from jaxtr.driver.problem import Problem
+from jaxtr.driver.settings import Planned, Settings, planned
 from jaxtr.sensitivity import implicit
-from jaxtr.stopping.combined import Stopping
 from jaxtr.xla.transformations import is_plain_call
 
+Carry = tuple[State, History | None]
 
-class Settings(NamedTuple):
-    """The keywords that the drivers share, checked and ready to cross `jit`."""
-
-    method: Any
-    test: Stopping
-    max_steps: Any
-    observers: Any
-    bounds: Any  # From `bounds.operand`.
-
-
-def options(method: Any, test: Stopping, max_steps: Any, bounds: Any, *watch: Any) -> Settings:
-    """`watch` is `history`, `callback` and `progress`."""
-    method = inputs.method_operand(method)
-    return Settings(method, test, inputs.step_limit(max_steps), Observers.checked(*watch), bounds)
+# Arrays on several devices need a second program for a second slice, so the first is long.
+_FIRST_SLICE_IF_SHARDED = 2000
 
 
 class Run(NamedTuple):
-    """A run that is about to begin: a plan, and the arguments of its `iterate`."""
+    """Inside `jit`: a run that is ready to begin or to go on."""
 
-    plan: Plan
-    state: State
-    last_step: Array
-    history: History | None
+    planned: Planned
+    limits: Limits
+    observers: Any
     observe: Observer
 
-    def iterate(self, only: int | None = None) -> tuple[State, History | None]:
-        state = self.state._replace(model=None) if self.plan.until else self.state
-        return self.plan.iterate(state, *self[2:], only)
+    @property
+    def plan(self) -> Plan:
+        return self.planned.plan
+
+    def first_carry(self) -> Carry:
+        x0 = start_inside(self.planned.box, self.planned.x0, self.plan.tasks[0].method)
+        state = self.plan.blank_state(x0)
+        return state, self.observers.blank_history(state)
+
+    def to_the_end(self) -> Result:
+        state, history = self.first_carry()
+        state = self.plan.without_models(state)
+        return self.result(*self.plan.iterate(state, self.limits, history, self.observe, None))
 
     def result(self, state: State, history: History | None) -> Result:
-        return result_of(state, self.plan.tasks[0].objective.eps, history)
+        """In the solver's own variables."""
+        return result_of(state, self.planned.objective.eps, history)
 
 
-def begin(objective: Objective, x0: PyTree, settings: Settings) -> Run:
-    """Inside `jit`: the run, hidden from differentiation."""
-    objective, x0, settings = implicit.detach((objective, x0, settings))
-    box, last_step = as_box(settings.bounds, x0), inputs.traced_step_limit(settings.max_steps)
-    stages = inputs.settled(settings.method, objective, x0, box)
-    plan = inputs.plan(objective, x0, stages, settings.test, box)
-    state = plan.blank_state(start_inside(box, x0, stages[0]))
-    watching = settings.observers.start(state, lambda state: plan.goes_on(state, last_step))
-    return Run(plan, state, last_step, *watching)
-
-
-def with_derivatives(
-    result: Result, objective: Objective, x0: PyTree, settings: Settings
-) -> Result:
-    """The result as a differentiable function of the objective's inputs and the bounds."""
-    point = Point(result.x, result.fun, result.grad, result.aux)
-    x, fun, grad, aux = implicit.attach(
-        objective, point, result.status, as_box(settings.bounds, x0)
+def begin(problem: Problem, settings: Settings) -> Run:
+    ready, limits = planned(problem, settings), implicit.detach(settings.limits).as_arrays()
+    observe = settings.observers.observer(
+        lambda state: ready.plan.goes_on(state, limits), ready.problem.whole_state
     )
-    return dataclasses.replace(result, x=x, fun=fun, grad=grad, aux=aux)
+    return Run(ready, limits, settings.observers, observe)
 
 
-def solve(compiled_work: Callable[..., Any], settings: Settings) -> Result:
-    """Outside `jit`: a whole solve. `compiled_work` supplies the first two arguments of `work`.
+def finished(result: Result, problem: Problem, settings: Settings) -> Result:
+    """The result in the user's shape, as a differentiable function of the problem and bounds."""
+    point = Point(result.x, result.fun, result.grad, result.aux)
+    box = problem.box(settings.bounds)
+    x, fun, grad, aux = implicit.attach(problem.objective(), point, result.status, box)
+    return problem.whole_result(dataclasses.replace(result, x=x, fun=fun, grad=grad, aux=aux))
 
-    Under a transformation all stages form one program. In a plain call each is a program of its
-    own, which is compiled when it is first reached.
+
+def solve(
+    problem: Problem, settings: Settings, max_time: float | None = None, progress: bool = False
+) -> Result:
+    """Outside `jit`: a whole solve.
+
+    Under a transformation all stages form one program. A plain call runs in slices, and each stage
+    is a program of its own, which is compiled when it is first reached.
     """
-    result, paused, stage = compiled_work(settings, Static(0 if is_plain_call() else None), None)
-    while stage is not None and int(stage) >= 0:
-        carry = (paused, result.history)
-        result, paused, stage = compiled_work(settings, Static(int(stage)), carry)
+    if not is_plain_call():
+        return thawed(compiled.call(_solve, problem, settings))
+    problem = jax.tree.map(_on_device, problem)
+    arrays = [leaf for leaf in jax.tree.leaves((problem, settings)) if isinstance(leaf, jax.Array)]
+    is_sharded = any(len(leaf.sharding.device_set) > 1 for leaf in arrays)
+    if not all(leaf.is_fully_addressable for leaf in arrays):
+        # Each process has its own clock, and all must make the same calls.
+        if max_time is not None:
+            raise ValueError("max_time cannot span several processes. Use max_evaluations.")
+        return thawed(compiled.call(_solve, problem, settings))
+    carry: Any = None
+    result: Any = None
+    entered = None
+
+    def advance(at: slices.Position, allowance: slices.Allowance) -> tuple[Array, State]:
+        nonlocal carry, result, entered
+        operands, result = (problem, settings, Static(at.stage)), None
+        if at.stage != entered:
+            carry = None if carry is None else (carry[0]._replace(model=None), carry[1])
+            # Made apart from the loop, a new model would not be sharded as x is.
+            carry = carry if is_sharded else compiled.call(_enter, *operands, donated=carry)
+        entered = at.stage
+        report, result, carry = compiled.call(_slice, *operands, allowance, donated=(carry,))
+        return report, carry[0]
+
+    sizes = compiled.notes(problem, settings)
+    if is_sharded:
+        sizes = dict.fromkeys(range(8), _FIRST_SLICE_IF_SHARDED) | sizes
+    slices.run(advance, slices.Position(0, 0, 0), sizes, max_time, progress)
+    if jax.debug_nans.value and result.status == Status.NON_FINITE:
+        problem.objective().evaluate(problem.selection.varied(result.x))  # JAX names the cause.
     return thawed(result)
 
 
-def work(
-    objective: Objective, x0: PyTree, settings: Settings, only: Static, carry: Any
-) -> tuple[Result, State | None, Array | None]:
-    """Inside `jit`: the result so far and, if more may follow, the state and the next stage."""
-    run = begin(objective, x0, settings)
-    if carry is not None:
-        run = run._replace(state=carry[0], history=carry[1])
-    state, history = run.iterate(only.content)
-    result = with_derivatives(run.result(state, history), objective, x0, settings)
-    if only.content is None or not run.plan.until:
-        return result, None, None
-    return result, state, run.plan.next_stage(state, run.last_step)
+def _on_device(leaf: Any) -> Any:
+    """Large data are copied to the device once, not for each slice."""
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1000 else leaf
+
+
+def _solve(problem: Problem, settings: Settings) -> Result:
+    return finished(begin(problem, settings).to_the_end(), problem, settings)
+
+
+def _enter(problem: Problem, settings: Settings, stage: Static, carry: Any = None) -> Carry:
+    return _entered(begin(problem, settings), stage.content, carry)
+
+
+def _entered(run: Run, stage: int, carry: Carry | None) -> Carry:
+    """The carry with the model of this stage, and of no other."""
+    if carry is None:
+        state, history = run.first_carry()
+        carry = run.plan.without_models(state), history
+    if carry[0].model is None:
+        carry = run.plan.entered(stage, carry[0]), carry[1]
+    return _strongly_typed(carry)
+
+
+def _slice(
+    problem: Problem, settings: Settings, stage: Static, allowance: slices.Allowance, donated: Any
+) -> tuple[Array, Result, Carry]:
+    run = begin(problem, settings)
+    state, history = _entered(run, stage.content, *donated)
+    limits = run.limits.for_slice(state, *allowance)
+    state, history = run.plan.iterate_entered(stage.content, state, limits, history, run.observe)
+    report = slices.position(run.plan.next_stage(state, run.limits), state)
+    result = problem.whole_result(run.result(state, history))
+    return report, result, _strongly_typed((state, history))
+
+
+def _strongly_typed(carry: Carry) -> Carry:
+    """A slice must return the very types that it takes, or the next would be compiled again."""
+    return jax.tree.map(lambda a: jnp.asarray(a, a.dtype) if jax.typeof(a).weak_type else a, carry)
 
 
 def thawed(result: Result) -> Result:

@@ -1,17 +1,43 @@
 """Progress bars."""
 
-import functools
+import sys
+import time
 from typing import Any
 
 import numpy as np
+
+_SECONDS_BETWEEN_LINES = 1.0
 
 
 def bar_type() -> Any:
     try:
         from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm. Install it: pip install tqdm") from error
+    except ImportError:
+        return _Lines
     return tqdm
+
+
+class _Lines:
+    """What is used of a tqdm bar, as plain lines."""
+
+    def __init__(self, desc: str, unit: str, total: int | None = None) -> None:
+        self.n, self._printed_at, self._details = 0, time.monotonic(), ""
+        self._before, self._after = f"{desc}: ", unit if total is None else f"/{total}{unit}"
+
+    def set_postfix_str(self, text: str, refresh: bool) -> None:
+        self._details = f", {text}"
+
+    def update(self, gain: int) -> None:
+        self.n += gain
+        if time.monotonic() - self._printed_at >= _SECONDS_BETWEEN_LINES:
+            self._print()
+
+    def close(self) -> None:
+        self._print()
+
+    def _print(self) -> None:
+        self._printed_at = time.monotonic()
+        print(f"{self._before}{self.n}{self._after}{self._details}", file=sys.stderr, flush=True)
 
 
 class StepBar:
@@ -35,7 +61,3 @@ class StepBar:
         if not running.any():
             self._bar.close()
             self._bar = None
-
-
-# The stages of a plain call are separate programs, and must draw the same bar.
-step_bar = functools.cache(StepBar)

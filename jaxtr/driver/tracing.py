@@ -1,8 +1,9 @@
-"""Tracing the user's function, once, into an `Objective`."""
+"""Tracing the user's function, once for each call, into a `Problem`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,11 @@ from jax import Array
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.objective import Objective
-from jaxtr.xla import jaxprs
+from jaxtr.driver import arguments, residuals
+from jaxtr.driver.arguments import Arguments
+from jaxtr.driver.problem import Problem
+from jaxtr.driver.programs import Captured, capture
+from jaxtr.driver.selection import Selection
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -20,43 +25,88 @@ _NEEDS_CONCRETE_VALUES = (
 )
 
 
-def trace(fun: Callable[..., Any], x: PyTree, args: PyTree, has_aux: bool) -> Objective:
-    if hasattr(fun, "as_jaxtr_objective"):  # From `sum_of_squares`.
-        return fun.as_jaxtr_objective(x, args, has_aux)
-
-    def checked(x: PyTree) -> tuple[Array, PyTree]:
-        value, aux = split_aux(fun(layout.thaw(x), *layout.thaw(args)), has_aux)
-        return _as_real_scalar(value, has_aux), aux
-
-    return as_objective(*hoist(checked, x), x, args)
+class Traced(NamedTuple):
+    problem: Problem
+    args: Arguments  # In the reading that the function took.
 
 
-def hoist(fun: Callable[[PyTree], Any], x: PyTree) -> tuple[Callable[..., Any], list[Array], Any]:
-    """The user's function with explicit inputs, the inputs, and the shapes of its output."""
+def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux: bool) -> Traced:
+    """`x` and `selection` come from `variables.read`, and `fun` may be a `SumOfSquares`."""
+    if not callable(fun):
+        raise TypeError(f"The objective must be a function of x, got {type(fun).__name__}.")
+    if not any(leaf.size for leaf in layout.variables(x)):
+        raise ValueError(
+            "x0 has no number in it to optimise. Pass an array, a number or a pytree of arrays."
+        )
+    check: Callable[[Any], Any] = functools.partial(_as_real_scalar, has_aux=has_aux)
+    scale, loss = None, None
+    if isinstance(fun, residuals.Residuals):
+        fun, scale, loss, check = fun.residual, fun.f_scale, fun.loss, residuals.as_arrays
+
+    def checked(x: PyTree, *args: Any) -> tuple[Any, PyTree]:
+        output, aux = _split_aux(fun(layout.thaw(x), *args), has_aux)
+        return check(output), aux
+
+    def attempt(args: Arguments) -> Traced:
+        function = _captured(checked, x, args)
+        return Traced(Problem(function, args.arrays, x, selection, scale, loss), args)
+
+    return arguments.first_that_works(args, attempt)
+
+
+def trace(fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool) -> Objective:
+    """The objective in all the variables of x, for use outside the solver."""
+    return problem(fun, x, Selection({}), arguments.read(args), has_aux).problem.objective()
+
+
+def _captured(function: Callable[..., Any], x: PyTree, args: Arguments) -> Any:
+    def of_data(data: Any, x: PyTree) -> Any:
+        return function(x, *args.rebuilt(data))
+
     try:
-        return jaxprs.hoist(fun, x)[:3]
+        found = capture(of_data, args.arrays, strong_types(x), differentiated=True)
     except _NEEDS_CONCRETE_VALUES as error:
+        tables = {type(leaf).__name__ for leaf in args.leaves if arguments.is_table(leaf)}
         raise TypeError(
-            "JAX cannot trace the objective: it passes x or an array in args to NumPy, math, "
-            "float() or a Python `if`. Write it with jax.numpy, and branch with jnp.where."
+            "JAX cannot trace the objective: it passes x or an array in args to NumPy, "
+            f"{' or a '.join(['pandas', *tables])}, math, float() or a Python `if`. Write it with "
+            "jax.numpy, branch with jnp.where, and convert other data with jnp.asarray."
         ) from error
+    if found.transient is None or not args.arrays:
+        return found
+    # A custom derivative rule may close over an argument. It is traced later than the function
+    # is, so it must then be given values that last.
+    enclosing = _Enclosing(found.transient, of_data)
+    is_abstract = any(isinstance(a, jax.ShapeDtypeStruct) for a in args.arrays.values())
+    return enclosing if is_abstract else enclosing.around(args.arrays, x)
 
 
-def as_objective(
-    function: Callable[..., Any], inputs: list[Array], shapes: Any, x: PyTree, args: PyTree
-) -> Objective:
-    # Shapes only: the closure below outlives this trace, and must hold none of its tracers.
-    abstract = jax.eval_shape(lambda: (inputs, x))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Enclosing:
+    """A function that can be traced only once its data are at hand."""
 
-    def gradient(inputs: list[Array], x: PyTree) -> Callable[[Any], Any]:
-        objective = Objective(inputs, (), function, lambda: shapes, lambda: None)
-        return lambda vector: objective.gradient(vector, x)
+    transient: Any
+    function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
 
-    second_order = functools.cache(lambda: _second_order_mode(gradient, *abstract))
-    return Objective(inputs, args, function, lambda: shapes, second_order)
+    def around(self, data: Any, x: PyTree) -> Captured:
+        with jax.ensure_compile_time_eval():
+            given = jax.tree.map(jnp.asarray, data)
+        function = self.function
+        return capture(lambda _, x: function(given, x), data, strong_types(x), differentiated=True)
 
 
-def split_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
+def strong_types(x: PyTree) -> PyTree:
+    """x as the solver passes it to the user's functions."""
+
+    def strong(leaf: Any) -> Any:
+        is_weak = getattr(leaf, "weak_type", False) and layout.is_variable(leaf)
+        return jax.typeof(leaf).update(weak_type=False) if is_weak else leaf
+
+    return jax.tree.map(strong, x)
+
+
+def _split_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
     if not has_aux:
         return output, None
     if not isinstance(output, tuple | list) or len(output) != 2:
@@ -88,26 +138,3 @@ def _as_real_scalar(value: Any, has_aux: bool) -> Array:
             "The objective must return a real scalar, got a complex one. Take jnp.real or jnp.abs."
         )
     return value if layout.is_variable(value) else value.astype(float)
-
-
-def _second_order_mode(gradient: Callable[..., Any], inputs: Any, x: PyTree) -> str | None:
-    def forward(inputs: Any, x: PyTree) -> Any:
-        vector = layout.to_vector(x)
-        return jax.jvp(gradient(inputs, x), (vector,), (vector,))
-
-    def reverse(inputs: Any, x: PyTree) -> Any:
-        vector = layout.to_vector(x)
-        return jax.vjp(gradient(inputs, x), vector)[1](vector)
-
-    if can_compile(forward, inputs, x):
-        return "forward"
-    return "reverse" if can_compile(reverse, inputs, x) else None
-
-
-def can_compile(derivative: Callable[..., Any], *arguments: Any) -> bool:
-    try:
-        jaxpr = jax.make_jaxpr(derivative)(*arguments)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    # The forward derivative of a custom_vjp function traces, and fails only when compiled.
-    return all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr))

@@ -5,6 +5,7 @@ bounds this holds for the free variables, and a held one follows its bound.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.box import Box
-from jaxtr.core.objective import Objective, Point
+from jaxtr.core.objective import Objective, Point, dense_matrix
 from jaxtr.core.status import Status
 from jaxtr.sensitivity.linear import solve_with_hessian
 
@@ -65,7 +66,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         inputs = [theta.get(index, leaf) for index, leaf in enumerate(objective.inputs)]
         return dataclasses.replace(objective, inputs=inputs)
 
-    push = _push if objective.second_order() == "forward" else _push_by_transposing
+    push = _pusher(objective)
     d_value, d_grad = push(
         lambda theta: (
             at(theta).value_and_aux(vector, point.x)[0],
@@ -110,6 +111,8 @@ def _within_box(
     free = box.free(x, grad)
     held = jax.tree.map(lambda free: 1 - free, free)
     product, d_held = objective.hessian_operator(point.x), vectors.zeros_like(x)
+    if not objective.has_reverse_mode():
+        product = functools.partial(_push_by_columns, lambda v: objective.gradient(v, point.x), x)
     if not all(isinstance(d, SymbolicZero) for side in d_box for d in side):
 
         def follow(g: Array, *sides: Any) -> Array:
@@ -123,6 +126,29 @@ def _within_box(
     d_free = solve_with_hessian(objective, point.x, pull, solved, free)
     d_grad = vectors.masked(vectors.axpy(1, product(d_free), d_grad), held)
     return vectors.axpy(1, d_free, d_held), d_value, d_grad
+
+
+def _pusher(objective: Objective) -> Callable[..., Any]:
+    """A way to find tangents that reverse mode can then transpose."""
+    if not objective.has_reverse_mode():
+        return _push_by_columns
+    return _push if objective.second_order() == "forward" else _push_by_transposing
+
+
+def _push_by_columns(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """Through the whole Jacobian, for a function that has only forward derivatives."""
+    vector = layout.to_vector(primal)
+    if not vector:
+        return _push(function, primal, tangent)
+    output = jax.eval_shape(function, primal)
+
+    def column(unit: Vector) -> Vector:
+        return layout.to_vector(_push(function, primal, layout.from_vector(unit, primal)))
+
+    columns = dense_matrix(column, vector)
+    flat = vectors.matmul(vectors.flatten(layout.to_vector(tangent)).astype(columns.dtype), columns)
+    like = jax.eval_shape(layout.to_vector, output)
+    return layout.from_vector(vectors.unflatten(flat, like), vectors.zeros_shaped(output))
 
 
 def _push(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:

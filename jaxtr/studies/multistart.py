@@ -1,7 +1,8 @@
 """The driver for many starts."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 import jax
 from jax.sharding import Mesh
@@ -10,13 +11,17 @@ from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.ranges import is_count
+from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs
+from jaxtr.driver import compiled, inputs, keywords, tracing, variables
 from jaxtr.driver.bounds import operand
-from jaxtr.driver.running import options, thawed
+from jaxtr.driver.observers import Observers
+from jaxtr.driver.running import thawed
+from jaxtr.driver.settings import Settings, with_hooks
+from jaxtr.studies import deadline
 from jaxtr.studies.batch import program, threads
 from jaxtr.studies.batch.problem import Shared
-from jaxtr.studies.batch.rows import Rows, length, outline, split
+from jaxtr.studies.batch.rows import Rows, blank_start, length, outline, split
 from jaxtr.studies.study import Study
 from jaxtr.xla.transformations import is_plain_call
 
@@ -33,17 +38,21 @@ def multistart(
     args_axes: Any = None,
     method: inputs.Method = "auto",
     has_aux: bool = False,
+    wrt: Any = None,
     gtol: Scalar | None = None,
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
     max_steps: Any = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    max_evaluations: Any = None,
+    max_time: float | None = None,
+    bounds: Any = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    **foreign: Never,
 ) -> Study:
     """Minimise `fun(x, *args)` from each of many starts.
 
@@ -57,9 +66,10 @@ def multistart(
         args: Further arguments, as for `minimize`.
         args_axes: Which of `args` have a row for each run: 0 for those and None for the rest, like
             `vmap`'s `in_axes`. Then `starts` may also have a single row, which all runs share.
-        method, has_aux, gtol, xtol, ftol, stop, max_steps, bounds, history, callback: As for
-            `minimize`.
-        progress: Whether to show a bar that counts finished starts; needs tqdm.
+        method, has_aux, wrt, gtol, xtol, ftol, stop, max_steps, max_evaluations, bounds, history,
+            callback: As for `minimize`, and for each run. Each holds the values of its own start.
+        max_time: The most seconds for the whole study. All runs get the same limit on evaluations.
+        progress: Whether to count finished starts: in a bar with tqdm, else in plain lines.
         batch_size: How many runs a core or device advances together. It bounds the solver's memory.
             The default is 1 on CPU, and up to 4,096 elsewhere.
         mesh: Devices to spread the starts over, along all of its axes.
@@ -70,25 +80,58 @@ def multistart(
         >>> [(round(float(minimum.x), 2), minimum.count) for minimum in study.minima()]
         [(-1.03, 2), (0.97, 1)]
     """
-    rows, shared_args = split(starts, args, args_axes)
-    box = operand(bounds, outline(rows.x0))
-    test = inputs.stopping(gtol, stop, xtol, ftol)
-    settings = options(method, test, max_steps, box, history, callback, False)
-    shared = Shared(shared_args, Static(bool(has_aux)), settings)
+    keywords.refuse(multistart, foreign)
+    x0, selection = variables.read(starts, wrt, batched=True)
+    rows, one_runs_args = split(x0, args, args_axes)
+    _check_mesh(mesh, rows)
+    observers, seconds = Observers.checked(history, callback, False), inputs.time_limit(max_time)
+    if seconds is not None and (
+        callback is not None or (mesh is not None and mesh.is_multi_process)
+    ):
+        raise ValueError(
+            "To keep to max_time, a study is made more than once, by one process's clock. With a "
+            "callback or several processes, use max_evaluations."
+        )
+    test, limits = (
+        inputs.stopping(gtol, stop, xtol, ftol),
+        inputs.limits(max_steps, max_evaluations),
+    )
+    box = operand(bounds, blank_start(rows.x0))
+    settings = Settings(inputs.method_operand(method), test, limits, box)
+    with program.tracing_for(mesh):
+        traced = tracing.problem(fun, outline(rows.x0), selection, one_runs_args, bool(has_aux))
+        settings = with_hooks(settings, traced)
+    data = {position: a for position, a in traced.problem.data.items() if position not in rows.args}
+    problem = dataclasses.replace(traced.problem, x0=None, data=data)
+
+    with observers.relayed() as observers:
+
+        def solve(work: Any) -> tuple[Result, PyTree]:
+            chosen = settings._replace(limits=limits._replace(work=work), observers=observers)
+            return _solve(rows, Shared(problem, chosen), batch_size, mesh, bool(progress))
+
+        if seconds is None:
+            results, x0 = solve(limits.work)
+        else:
+            results, x0 = deadline.within(seconds, limits.work, solve)
+        if callback is not None:
+            jax.block_until_ready(results)
+    return Study(thawed(results), layout.thaw(x0))
+
+
+def _solve(
+    rows: Rows, shared: Shared, batch_size: Any, mesh: Mesh | None, progress: bool
+) -> tuple[Result, PyTree]:
+    """Every run's result, and the starts, placed alike."""
     arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
     concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
-    _check_mesh(mesh, rows)
     on_cpu = _platform(mesh, concrete) == "cpu"
     width = _width(batch_size, rows, on_cpu)
-
-    results, x0 = None, rows.x0
     local = all(len(leaf.devices()) == 1 for leaf in concrete)
-    if on_cpu and mesh is None and local and len(concrete) == len(arrays) and not _in_context():
-        results = threads.solve_in_pieces(fun, rows, shared, width, bool(progress))
-    if results is None:
-        plan = Static((width, mesh, bool(progress)))
-        results, x0 = compiled.call(program.solve_all, fun, rows, shared, plan)
-    return Study(thawed(results), layout.thaw(x0))
+    reusable = not compiled.Structure(shared).holds_tracers  # Else each piece would be compiled.
+    if on_cpu and mesh is None and local and reusable and not _in_context():
+        return threads.solve_in_pieces(rows, shared, width, progress), rows.x0
+    return compiled.call(program.solve_all, rows, shared, Static((width, mesh, progress)))
 
 
 def _in_context() -> bool:

@@ -135,7 +135,7 @@ def test_without_jit_a_new_closure_is_read_afresh_and_compiled_once(caplog):
             updates, state = OPT.update(w, state, w, value_fn=lambda w: squared_error(w, **holder))
         w = optax.apply_updates(w, updates)
         np.testing.assert_allclose(state.value, squared_error(w, **holder), rtol=1e-12)
-    assert "Compiling jit(run)" not in caplog.text
+    assert "Compiling jit(update)" not in caplog.text
 
 
 def test_named_keywords_arrive_and_a_changed_python_number_is_a_new_objective():

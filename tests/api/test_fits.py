@@ -7,6 +7,7 @@ import scipy.optimize
 import jaxtr
 from jaxtr import Status, parts
 from tests.api.curves import CLEAN, NOISY, SPOILT, START, by_scipy, decay, linear
+from tests.driver.calls import compilations
 from tests.helpers import status_of
 
 
@@ -169,18 +170,16 @@ def test_derivatives_by_the_data_and_the_scale_match_differences():
     np.testing.assert_allclose(found.T, differences, rtol=1e-5)
 
 
-def test_new_data_and_scales_do_not_trace_again():
-    traces = []
-
+def test_new_data_and_scales_do_not_compile_again():
     def residual(x, y):
-        traces.append(None)
         return x - y
 
     for y, scale in ((NOISY, 1.0), (CLEAN, 2)):
-        result = jaxtr.least_squares(residual, 0.0, (y,), loss="huber", f_scale=scale)
+        with compilations() as compiled:
+            result = jaxtr.least_squares(residual, 0.0, (y,), loss="huber", f_scale=scale)
         root = scipy.optimize.brentq(lambda x, y, c: np.clip(x - y, -c, c).sum(), 0, 3, (y, scale))
         np.testing.assert_allclose(result.x, root)
-    assert len(traces) == 1
+    assert not compiled
 
 
 def test_sum_of_squares_gives_other_drivers_the_gauss_newton_method():

@@ -1,9 +1,6 @@
 import dataclasses
-import functools
-import gc
 import subprocess
 import sys
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +11,7 @@ import pytest
 import jaxtr
 from jaxtr import Status, methods, parts
 from jaxtr.xla.jaxprs import equations
+from tests.driver.calls import compilations
 from tests.helpers import ENGINES, OURS, PAPERS, rosenbrock, rosenbrock_start, status_of
 
 
@@ -85,43 +83,20 @@ def test_counts_are_true_and_an_unfinished_run_returns_its_best(method):
         assert result.fun == pytest.approx(rosenbrock(np.asarray(result.x)))
 
 
-def test_new_arrays_tolerances_and_hyperparameters_do_not_trace_again():
-    traces = 0
+def test_new_arrays_tolerances_and_hyperparameters_are_traced_once_and_not_compiled():
+    traces = []
 
     def fun(x, scale, name):
-        nonlocal traces
-        traces += 1
+        traces.append(name)
         return scale * rosenbrock(x)
 
     for number in (1, 2, 3):
         method = methods.lbfgs(eta=0 if number == 1 else 1 / number)
         args = (np.float64(number), "static")
         options = {"method": method, "gtol": 10.0**-number, "max_steps": 100 * number}
-        assert jaxtr.minimize(fun, np.full(2, -1.0 * number), args, **options).success
-        assert traces == (number == 1)
-        traces = 0
-
-
-def test_a_variable_that_the_objective_reads_may_be_reassigned():
-    def inner(x):
-        return distance(x, target)
-
-    class Model:
-        def loss(self, x):
-            return inner(x - self.shift)
-
-    model = Model()
-    for target, model.shift in [(1.0, 0.0), (np.float64(2), 0.0), (2.0, jnp.array(5.0))]:
-        assert jaxtr.minimize(model.loss, 0.0).x == pytest.approx(target + model.shift)
-
-
-def test_compiled_code_does_not_keep_an_objective_alive():
-    fun = functools.partial(distance, a=np.ones(2))
-    assert jaxtr.minimize(fun, np.zeros(2)).success
-    reference = weakref.ref(fun)
-    del fun
-    gc.collect()
-    assert reference() is None
+        with compilations() as compiled:
+            result = jaxtr.minimize(fun, np.full(2, -1.0 * number), args, **options)
+        assert result.success and len(traces) == number and bool(compiled) == (number == 1)
 
 
 def test_parts_with_like_fields_are_told_apart():

@@ -38,10 +38,10 @@ def test_a_plain_call_compiles_a_stage_when_it_first_reaches_it(caplog):
         with jax.log_compiles():
             result = jaxtr.minimize(fun, np.array(x0))
         assert result.success and result.fun == pytest.approx(-0.25)
-        return caplog.text.count("Compiling jit(solve)"), bool(result.nhev)
+        return caplog.text.count("Compiling jit(slice)"), bool(result.nhev)
 
     def fun(x):
-        return slanted(x)
+        return slanted(x[::-1])  # A program that no other test has compiled.
 
     assert compilations([1.0, -1.0]) == (1, False)
     assert compilations([1.0, 1.0]) == (1, True)

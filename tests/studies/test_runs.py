@@ -41,7 +41,7 @@ def test_any_number_of_starts_reaches_the_true_minima(count):
     assert sorted(found) == sorted(filter(None, expected))
 
 
-def test_threads_share_one_trace_and_the_callers_settings():
+def test_threads_share_one_trace_for_each_call_and_the_callers_settings():
     traces = []
 
     def fun(x):
@@ -52,7 +52,7 @@ def test_threads_share_one_trace_and_the_callers_settings():
         for count in (3, 700):
             results = jaxtr.multistart(fun, scattered(count), **SETTINGS).results
             assert results.x.dtype == np.float32 and np.allclose(results.x, 1)
-    assert traces == [threading.current_thread()]
+    assert traces == [threading.current_thread()] * 2
 
 
 def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
@@ -185,7 +185,7 @@ def test_solver_memory_does_not_grow_with_a_million_starts(batch_size):
         (np.zeros((3, 2)), {"args": np.zeros(4), "args_axes": 0}, "3 starts but 4 rows"),
         (np.zeros((3, 2)), {"args": (np.zeros(3),), "args_axes": (0, None)}, "entry for each"),
         (np.zeros((3, 2)), {"args": (np.zeros(3),), "args_axes": 1}, "only 0"),
-        (np.zeros((3, 2)), {"args": ([1.0, 2.0, 3.0],), "args_axes": 0}, "must be an array"),
+        (np.zeros((3, 2)), {"args": (["a", "b", "c"],), "args_axes": 0}, "must be an array"),
         (np.zeros((3, 2)), {"args": (1.0,), "args_axes": (0,)}, "must be an array"),
         (np.zeros((3, 2)), {"batch_size": 0}, "batch_size"),
         (np.zeros((3, 2)), {"mesh": jax.devices}, "make_mesh"),

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Never
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.ranges import is_count
-from jaxtr.driver import inputs, tracing
-from jaxtr.driver.programs import Compiler, Program
+from jaxtr.driver import arguments, compiled, hooks, inputs, keywords, tracing, variables
+from jaxtr.driver.selection import Selection
 
 if TYPE_CHECKING:
     import optax
@@ -22,7 +22,7 @@ _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, 
 
 
 def as_optax(
-    method: inputs.Method = "lbfgs", *, max_trials: int = 20
+    method: inputs.Method = "lbfgs", *, max_trials: int = 20, **foreign: Never
 ) -> "optax.GradientTransformationExtraArgs":
     """A method as an optax optimiser, to stand where `optax.lbfgs()` does.
 
@@ -51,13 +51,14 @@ def as_optax(
     """
     import optax  # Here, so that importing jaxtr does not pay for it.
 
+    keywords.refuse(as_optax, foreign)
     operand = inputs.method_operand(method)
     if not is_count(max_trials, 1):
         raise ValueError(f"max_trials must be a whole number >= 1, got {max_trials!r}.")
-    limit, compiled = inputs.step_limit(int(max_trials)), Compiler(optax_update.update)
+    limit = inputs.count("max_trials", int(max_trials), 1)
 
     def init(params: PyTree) -> OptaxState:
-        state = _initial(_parameters(params), operand)
+        state = compiled.call(optax_update.initial, _parameters(params), operand)
         # Equal leaves must not share a buffer, or the state could not be donated.
         return jax.tree.map(jnp.copy, state)
 
@@ -74,14 +75,11 @@ def as_optax(
                 f"state must come from opt.init(params), got {type(state).__name__}. "
                 "For a restored checkpoint, call jaxtr.upgrade(stored, like=opt.init(params))."
             )
-        x = _parameters(params)
-        program = _traced(value_fn, x, extra_args)
-        return compiled(program, state, x, operand, limit, program.fingerprint)
+        traced = _traced(value_fn, _parameters(params), extra_args)
+        chosen, found = hooks.take_preconditioners(traced, operand)
+        return compiled.call(optax_update.update, traced.problem, state, chosen, found, limit)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-_initial = jax.jit(optax_update.initial)
 
 
 def _parameters(params: PyTree) -> PyTree:
@@ -92,10 +90,10 @@ def _parameters(params: PyTree) -> PyTree:
     x = layout.freeze(arrays)
     if not any(leaf.size for leaf in layout.variables(x)):
         raise ValueError("params has no floating-point number in it to optimise. Cast it to float.")
-    return inputs.traced_parameters(jax.tree.map(jnp.asarray, x))
+    return variables.without_weak_types(jax.tree.map(jnp.asarray, x))
 
 
-def _traced(value_fn: Callable[..., Any], x: PyTree, extra_args: dict[str, Any]) -> Program:
+def _traced(value_fn: Callable[..., Any], x: PyTree, extra_args: dict[str, Any]) -> tracing.Traced:
     named = list(inspect.signature(value_fn).parameters)[1:]
     names = [name for name in named if name in extra_args]
     dtype = layout.working_dtype(x)
@@ -111,5 +109,5 @@ def _traced(value_fn: Callable[..., Any], x: PyTree, extra_args: dict[str, Any])
         too_wide = getattr(value, "dtype", None) == jnp.float64 != dtype
         return value.astype(dtype) if too_wide else value
 
-    args = inputs.arguments(tuple(extra_args[name] for name in names))
-    return Program(tracing.trace(loss, x, args, has_aux=False), x)
+    args = arguments.read(tuple(extra_args[name] for name in names))
+    return tracing.problem(loss, x, Selection({}), args, has_aux=False)

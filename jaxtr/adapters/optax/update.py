@@ -14,6 +14,7 @@ from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import select
+from jaxtr.core.limits import Limits
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.result import final_status
@@ -21,7 +22,8 @@ from jaxtr.core.stages import Plan
 from jaxtr.core.state import State, current_point
 from jaxtr.core.status import Status
 from jaxtr.driver import inputs
-from jaxtr.driver.checksum import checksum
+from jaxtr.driver.hooks import Hooks
+from jaxtr.driver.problem import Problem
 from jaxtr.sensitivity import implicit
 from jaxtr.stopping.combined import Stopping
 
@@ -47,18 +49,15 @@ def initial(x: PyTree, method: Any) -> OptaxState:
 
 
 def update(
-    objective: Objective,
-    packed: OptaxState,
-    x: PyTree,
-    method: Any,
-    max_trials: Array,
-    fingerprint: Array,
+    problem: Problem, packed: OptaxState, method: Any, hooks: Hooks, max_trials: Array
 ) -> tuple[PyTree, OptaxState]:
-    objective, packed, x, method = implicit.detach((objective, packed, x, method))
+    problem, packed, method, hooks = implicit.detach((problem, packed, method, hooks))
+    objective, x = problem.objective(), problem.start()
+    method, _ = hooks.put_back(problem, method, Stopping())
     models = packed.solver["model"]
     plan = _plan(objective, x, method, models)
     state = optax_state.unpack(packed, jax.eval_shape(plan.blank_state, x))
-    digest = checksum(objective.inputs) + fingerprint
+    digest = problem.checksums()[0]
     new_batch = digest != state.checksum
     stale = new_batch | _differ(x, state.x) | (state.nfev == 0)
 
@@ -108,7 +107,7 @@ def _until_accepted(
         )
         return select(moved, pace.after_step(record, trial, new_batch), record), new
 
-    return plan.iterate(state, state.steps + max_trials, record, observe, None)
+    return plan.iterate(state, Limits(state.steps + max_trials), record, observe, None)
 
 
 def _plan(objective: Objective, x: PyTree, method: Any, models: Any) -> Plan:

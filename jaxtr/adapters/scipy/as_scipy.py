@@ -1,6 +1,5 @@
 """jaxtr as a custom method of `scipy.optimize.minimize`."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -20,9 +19,10 @@ from jaxtr.core.protocols import Trial
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver import inputs, running, tracing
+from jaxtr.driver import arguments, inputs, running, tracing
 from jaxtr.driver.bounds import operand
-from jaxtr.driver.programs import Compiler, Program
+from jaxtr.driver.selection import Selection
+from jaxtr.driver.settings import Settings, with_hooks
 from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
 _STOPPED_BY_CALLBACK = 99  # SciPy's code, whatever the method.
@@ -35,7 +35,7 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
     are called as SciPy would call them, and may use NumPy. Either way the work is in float64.
 
     It honours `args`, `jac`, `hess`, `hessp`, `bounds`, `callback` and `tol`, which bounds max|g|,
-    and the options `gtol`, `maxiter` and `disp`. It refuses `constraints`.
+    and the options `gtol`, `maxiter`, `maxfun`, `max_time` and `disp`. It refuses `constraints`.
 
     Args:
         method: A preset's name, or a method object.
@@ -62,6 +62,8 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
         tol: float | None = None,
         gtol: float | None = None,
         maxiter: int | None = None,
+        maxfun: int | None = None,
+        max_time: float | None = None,
         disp: bool = False,
         **unknown: Any,
     ) -> Any:
@@ -77,22 +79,24 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
         if callback is not None:
             functions["report"] = _reporter(callback, optimize.OptimizeResult)
 
-        with jax.enable_x64(True), host.connected(functions) as line:
+        with jax.enable_x64(True), host.Line.connected(functions) as line:
             box, gtol = operand(_box(bounds, x0.size), x0), tol if gtol is None else gtol
             lines = (None if used is None else line for used in (jac, callback))
             has_hessian = jac is not None and (hess is not None or hessp is not None)
             chosen = _with_hessian(method, x0.size) if has_hessian else method
-            settings = _settings(chosen, gtol, maxiter, box, *lines)
+            settings = _settings(chosen, inputs.stopping(gtol), maxiter, maxfun, box, *lines)
             if jac is None:
-                work = functools.partial(_work_traced, _traced(fun, x0, args), x0)
+                traced = _traced(fun, x0, args)
             else:
                 if box is not None and not has_hessian and _needs_hessian(method):
                     raise ValueError(
                         "With bounds this method needs hess or hessp, as differences of jac "
                         "could step outside them. Pass one, or use method='lbfgs'."
                     )
-                work = functools.partial(_work_on_host, Static((line, has_hessian)), x0)
-            result = jax.device_get(running.solve(work, settings))
+                problem = host.HostProblem(Static((line, has_hessian)), {}, x0, Selection({}))
+                traced = tracing.Traced(problem, arguments.read(()))
+            settings, seconds = with_hooks(settings, traced), inputs.time_limit(max_time)
+            result = jax.device_get(running.solve(traced.problem, settings, seconds))
 
         answer = optimize.OptimizeResult(_fields(result), **({} if jac is None else user.counts))
         if disp:
@@ -110,8 +114,11 @@ class _Watcher:
     to_objective: host.Line | None = static(None)
     to_callback: host.Line | None = static(None)
 
-    def start(self, state: State, goes_on: Any) -> tuple[None, Callable[..., Any]]:
-        return None, self._observe
+    def blank_history(self, state: State) -> None:
+        return None
+
+    def observer(self, *_: Any) -> Callable[..., Any]:
+        return self._observe
 
     def _observe(self, _: None, before: State, after: State, trial: Trial, live: Array) -> Any:
         moved, status = after.nit > before.nit, after.status
@@ -126,25 +133,16 @@ class _Watcher:
         return None, after._replace(status=jnp.where(spent, int(Status.STEP_LIMIT), status))
 
 
-def _settings(method: Any, gtol: Any, maxiter: Any, box: Any, *lines: host.Line | None) -> Any:
-    try:
-        limit = inputs.DEFAULT_MAX_STEPS if maxiter is None else inputs.step_limit(maxiter)
-    except ValueError:
-        raise ValueError(f"maxiter must be a whole number >= 0, got {maxiter!r}.") from None
-    trials = 100 * (limit + 1) if limit else 0
-    settings = running.options(method, inputs.stopping(gtol), trials, box, 0, None, False)
-    return settings._replace(observers=_Watcher(limit, *lines))
+def _settings(method: Any, test: Any, maxiter: Any, maxfun: Any, box: Any, *lines: Any) -> Settings:
+    accepted = inputs.count("maxiter", inputs.DEFAULT_MAX_STEPS if maxiter is None else maxiter, 0)
+    if maxfun is None and maxiter is None:
+        maxfun = inputs.DEFAULT_MAX_EVALUATIONS
+    work = None if maxfun is None else inputs.count("maxfun", maxfun, 1)
+    limits = inputs.limits(100 * (accepted + 1) if accepted else 0, work)
+    return Settings(inputs.method_operand(method), test, limits, box, _Watcher(accepted, *lines))
 
 
-_work_traced = Compiler(running.work)
-
-
-@jax.jit
-def _work_on_host(link: Static, *rest: Any) -> Any:
-    return running.work(host.host_objective(*link.content), *rest)
-
-
-def _traced(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> Program:
+def _traced(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> tracing.Traced:
     def scalar(x: Array, *args: Any) -> Any:
         value = fun(x, *args)
         if isinstance(value, tuple):
@@ -152,7 +150,7 @@ def _traced(fun: Callable[..., Any], x0: np.ndarray, args: tuple[Any, ...]) -> P
         return value.reshape(()) if getattr(value, "size", None) == 1 else value
 
     try:
-        return Program(tracing.trace(scalar, x0, inputs.arguments(tuple(args)), False), x0)
+        return tracing.problem(scalar, x0, Selection({}), arguments.read(tuple(args)), False)
     except TypeError as error:
         raise TypeError(
             f"Without jac, JAX must differentiate fun, and could not. {error} "
@@ -234,7 +232,9 @@ def _reporter(callback: Callable[..., Any], result_type: type) -> Callable[[np.n
 def _fields(result: Result) -> dict[str, Any]:
     status = Status(int(result.status))
     return {
-        "message": status.message.replace("max_steps", "maxiter"),
+        "message": result.message.replace("max_steps", "maxiter").replace(
+            "max_evaluations", "maxfun"
+        ),
         "success": status == Status.CONVERGED,
         "status": _STOPPED_BY_CALLBACK if status == Status.CALLBACK else int(status),
         "fun": float(result.fun),

@@ -1,9 +1,8 @@
 """Calling a SciPy user's Python functions from inside the compiled loop."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,19 +12,14 @@ from jax import Array, lax
 
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective, Point
-from jaxtr.core.part import static
+from jaxtr.core.part import part, static
+from jaxtr.driver.problem import Problem
+from jaxtr.driver.relay import Relay
 from jaxtr.xla import words
 
 
-class Line:
-    """Connects compiled code to the functions of one solve after another, without recompiling.
-
-    An exception cannot pass through compiled code. It is kept, and every later answer is NaN.
-    """
-
-    def __init__(self) -> None:
-        self.functions: dict[str, Callable[..., Any]] = {}
-        self.error: BaseException | None = None
+class Line(Relay):
+    """A relay of float64 arrays. After an exception every answer is NaN."""
 
     def ask(self, name: str, size: int, *operands: Array) -> Array:
         """`size` numbers from the named function. Under `vmap` it gets a leading axis."""
@@ -34,12 +28,8 @@ class Line:
             arrays = [words.unpack(operand, np.float64) for operand in packed]
             shape = (*np.broadcast_shapes(*(a.shape[:-1] for a in arrays)), size)
             numbers = np.full(shape, np.nan)
-            if self.error is None:
-                try:
-                    with jax.enable_x64(True):
-                        numbers[...] = self.functions[name](*arrays)
-                except BaseException as error:
-                    self.error = error
+            with jax.enable_x64(True):
+                numbers[...] = self.call(name, *arrays, otherwise=np.nan)
             return numbers[..., None].view(np.uint32)
 
         output = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
@@ -54,28 +44,8 @@ class Line:
         return jax.pure_callback(lambda _: np.bool_(self.error is not None), flag, anchor)
 
 
-_idle_lines: list[Line] = []
-
-
-@contextlib.contextmanager
-def connected(functions: dict[str, Callable[..., Any]]) -> Iterator[Line]:
-    """A line that no enclosing or concurrent solve is using. On exit it raises what it kept."""
-    try:
-        line = _idle_lines.pop()
-    except IndexError:
-        line = Line()
-    line.functions = functions
-    try:
-        yield line
-        if line.error is not None:
-            raise line.error
-    finally:
-        line.functions, line.error = {}, None
-        _idle_lines.append(line)
-
-
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class HostObjective(Objective):
     """An objective of one float64 vector, whose derivatives the user supplies."""
 
@@ -89,14 +59,19 @@ class HostObjective(Objective):
         return lambda v: (self.line.ask("multiply", x.size, x, v[0]),)
 
 
-def host_objective(line: Line, has_hessian: bool) -> HostObjective:
-    output = jax.ShapeDtypeStruct((), jnp.float64), None
+@part
+class HostProblem(Problem):
+    """Its `function` is a `Static` pair: the line, and whether the user gave second derivatives."""
 
-    def function(inputs: list[Array], x: Array) -> tuple[Array, None]:
-        return line.ask("evaluate", x.size + 1, x)[0], None
+    def objective(self) -> HostObjective:
+        line, has_hessian = self.function.content
+        output = jax.ShapeDtypeStruct((), jnp.float64), None
 
-    mode = "forward" if has_hessian else None
-    return HostObjective([], (), function, lambda: output, lambda: mode, line=line)
+        def function(inputs: list[Array], x: Array) -> tuple[Array, None]:
+            return line.ask("evaluate", x.size + 1, x)[0], None
+
+        mode = "forward" if has_hessian else None
+        return HostObjective([], (), function, lambda: output, lambda: mode, line=line)
 
 
 class Derivatives:

@@ -56,11 +56,21 @@ class Steihaug:
         check_range(self, "[0, 1)", "tolerance")
         check_count(self, 1, "max_iterations", "sweeps", "lanczos_steps")
 
-    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
+    def solve(
+        self,
+        quadratic: Quadratic,
+        radius: Array,
+        escape: Array | bool = False,
+        *,
+        most_products: Array | None = None,
+    ) -> Step:
+        """`most_products` is what is left of the run's `max_evaluations`."""
         at = quadratic.at
         forcing = jnp.sqrt(at.grad_norm) if quadratic.forcing is None else quadratic.forcing
         tolerance = jnp.minimum(self.tolerance, forcing)
         limit: Array | int = min(self.max_iterations, self.sweeps * vectors.size(at.x))
+        if most_products is not None:
+            limit = jnp.minimum(limit, most_products)
         space = self._space(quadratic)
         start, size = space.grad, at.grad_norm
         if escape is not False:

@@ -1,48 +1,35 @@
 """One run of a batch, in the stages that a scheduler puts together."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.core.objective import Objective
 from jaxtr.core.result import Result
-from jaxtr.driver import inputs, tracing
-from jaxtr.driver.running import Run, Settings, begin, with_derivatives
-from jaxtr.studies.batch.rows import Rows, SharedArgs
+from jaxtr.driver import running
+from jaxtr.driver.problem import Problem
+from jaxtr.driver.settings import Settings
+from jaxtr.studies.batch.rows import Rows
 from jaxtr.xla import jaxprs
 
 
 class Shared(NamedTuple):
-    """What all runs have in common, ready to cross `jit`."""
+    """What all runs have in common, ready to cross `jit`. Inside, it makes a run of any row."""
 
-    args: SharedArgs
-    has_aux: Static
+    problem: Problem  # Without its start, and without the data that differ from row to row.
     settings: Settings
 
-
-@dataclasses.dataclass
-class Problem:
-    """Inside `jit`: the objective and settings, which make a run of any row."""
-
-    fun: Callable[..., Any]
-    shared: Shared
-
-    def begin(self, row: Rows) -> Run:
-        return begin(*self._trace(row), self.shared.settings)
+    def begin(self, row: Rows) -> running.Run:
+        return running.begin(self._of(row), self.settings)
 
     def solve(self, row: Rows) -> Result:
-        run = self.begin(row)
-        return run.result(*run.iterate())
+        return self.begin(row).to_the_end()
 
-    def with_derivatives(self, row: Rows, result: Result) -> Result:
-        return with_derivatives(result, *self._trace(row), self.shared.settings)
+    def finished(self, row: Rows, result: Result) -> Result:
+        return running.finished(result, self._of(row), self.settings)
 
-    def _trace(self, row: Rows) -> tuple[Objective, PyTree]:
-        x0, args = inputs.traced_parameters(row.x0), self.shared.args.joined(row)
-        return tracing.trace(self.fun, x0, args, self.shared.has_aux.content), x0
+    def _of(self, row: Rows) -> Problem:
+        return dataclasses.replace(self.problem, x0=row.x0, data=self.problem.data | row.args)
 
 
 def calls_host(jaxpr: Any) -> bool:

@@ -1,6 +1,6 @@
 """A whole batch as one compiled program, on one device or spread over a mesh."""
 
-from collections.abc import Callable
+import contextlib
 from typing import Any
 
 import jax
@@ -12,16 +12,14 @@ from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.result import Result
 from jaxtr.sensitivity import implicit
 from jaxtr.studies.batch import schedules
-from jaxtr.studies.batch.problem import Problem, Shared
+from jaxtr.studies.batch.problem import Shared
 from jaxtr.studies.batch.rows import Rows, length
 from jaxtr.studies.start_bar import StartBar
 
 _REPORTS = 100
 
 
-def solve_all(
-    fun: Callable[..., Any], rows: Rows, shared: Shared, options: Static
-) -> tuple[Result, PyTree]:
+def solve_all(rows: Rows, shared: Shared, options: Static) -> tuple[Result, PyTree]:
     """Inside `jit`: every run's result, and the starts, placed alike."""
     width, mesh, progress = options.content
     total = length(rows)
@@ -29,10 +27,10 @@ def solve_all(
     bar = StartBar(_local_count(total, share, mesh)) if progress else None
 
     def on_device(rows: Rows, shared: Shared, count: Array) -> Result:
-        problem, fixed = Problem(fun, shared), implicit.detach(rows)
-        schedule = schedules.plan(problem, fixed, min(width, share))
+        fixed = implicit.detach(rows)
+        schedule = schedules.plan(shared, fixed, min(width, share))
         results = schedule.run(fixed, count, None if bar is None else _reporter(bar, count))
-        return jax.vmap(problem.with_derivatives)(rows, results)
+        return jax.vmap(shared.finished)(rows, results)
 
     if mesh is None:
         return on_device(rows, shared, jnp.int32(total)), rows.x0
@@ -62,6 +60,14 @@ def solve_all(
             out_specs=whole if gathered else spread,
             check_vma=False,
         )(_placed(rows, mesh, given), _placed(shared, mesh, whole))
+
+
+def tracing_for(mesh: Mesh | None) -> Any:
+    """The context in which `solve_all` calls the user's functions, whose types depend on it."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    manual = dict.fromkeys(mesh.axis_names, AxisType.Manual)
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
 
 
 def _placed(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:

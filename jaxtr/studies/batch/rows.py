@@ -1,5 +1,6 @@
 """Sorting the user's inputs into what each run has of its own and what all runs share."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxtr.algebra import layout
-from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.driver import inputs
+from jaxtr.algebra.layout import PyTree
+from jaxtr.driver import arguments
+from jaxtr.driver.arguments import Arguments
 
 
 class Rows(NamedTuple):
@@ -19,22 +21,22 @@ class Rows(NamedTuple):
     args: dict[int, Array]  # Keyed by position among the leaves of `args`.
 
 
-class SharedArgs(NamedTuple):
-    leaves: dict[int, Array]
-    structure: Static
-
-    def joined(self, row: Rows) -> PyTree:
-        """The `args` of one run."""
-        leaves = self.leaves | row.args
-        return self.structure.content.unflatten(leaves[position] for position in sorted(leaves))
-
-
 def length(tree: PyTree) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
-def outline(starts: PyTree) -> PyTree:
-    """A stand-in for one start, with its shapes, that takes no memory and no work on a device."""
+def outline(rows: PyTree) -> PyTree:
+    """The shapes and dtypes of one row."""
+
+    def one_row(leaf: Any) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype)
+
+    return jax.tree.map(one_row, rows)
+
+
+def blank_start(starts: PyTree) -> PyTree:
+    """An array like one start, that takes no memory and no work on a device."""
 
     def blank(leaf: Any) -> np.ndarray:
         zero = np.zeros((), leaf.dtype if layout.is_variable(leaf) else bool)
@@ -43,17 +45,15 @@ def outline(starts: PyTree) -> PyTree:
     return jax.tree.map(blank, starts)
 
 
-def split(starts: PyTree, args: Any, args_axes: Any) -> tuple[Rows, SharedArgs]:
-    x0 = inputs.parameters(starts)
+def split(x0: PyTree, args: Any, args_axes: Any) -> tuple[Rows, Arguments]:
+    """The rows, and the arguments of one run, with outlines for those that have rows."""
     count = _common_length(
         jax.tree.leaves(x0), "starts", "Stack the starts, or use jaxtr.sample_starts."
     )
     if type(args) is not tuple:
         args, args_axes = (args,), (args_axes,)
-    leaves, structure = jax.tree.flatten(inputs.arguments(args))
-    batched = _batched_leaves(args, args_axes)
-    own = {position: leaf for position, leaf in enumerate(leaves) if batched[position]}
-    shared = {position: leaf for position, leaf in enumerate(leaves) if not batched[position]}
+    given = arguments.read(args)
+    own = _batched_arrays(given, args_axes)
     if own:
         wanted = _common_length(
             list(own.values()), "the batched args", "Mark a shared one with None in args_axes."
@@ -65,34 +65,44 @@ def split(starts: PyTree, args: Any, args_axes: Any) -> tuple[Rows, SharedArgs]:
             )
         if count != wanted:
             x0 = jax.tree.map(lambda leaf: _repeated(leaf, wanted), x0)
-    return Rows(x0, own), SharedArgs(shared, Static(structure))
+    return Rows(x0, own), dataclasses.replace(given, arrays=given.arrays | outline(own))
 
 
-def _batched_leaves(args: tuple[Any, ...], args_axes: Any) -> list[bool]:
-    """For each array in `args`, whether it has a row for each run."""
-    batched: list[bool] = []
+def _batched_arrays(args: Arguments, args_axes: Any) -> dict[int, Any]:
+    """The arguments that have a row for each run, by position among the leaves."""
+    batched: dict[int, Any] = {}
 
-    def mark(axis: Any, subtree: PyTree) -> None:
+    def mark(axis: Any, positions: PyTree) -> None:
         if axis is not None and (type(axis) is not int or axis != 0):
             raise TypeError(
                 f"args_axes may hold only 0 (a row for each start) and None (shared), got {axis!r}."
             )
-        arrays = [leaf for leaf in jax.tree.leaves(subtree) if layout.is_array(leaf)]
-        if axis == 0 and jax.tree.leaves(subtree) and not arrays:
+        leaves = {p: args.leaves[p] for p in jax.tree.leaves(positions)} if axis == 0 else {}
+        arrays = {p: array for p, leaf in leaves.items() if (array := _as_rows(leaf)) is not None}
+        if leaves and not arrays:
+            kind = type(next(iter(leaves.values()))).__name__
             raise TypeError(
-                f"A batched argument must be an array or hold some, got {type(subtree).__name__}. "
+                f"A batched argument must be an array or hold some, got {kind}. "
                 "Convert it with numpy.asarray, or mark it with None in args_axes."
             )
-        batched.extend([axis == 0] * len(arrays))
+        batched.update(arrays)
 
+    positions = args.structure.unflatten(range(len(args.leaves)))
     try:
-        jax.tree.map(mark, args_axes, args, is_leaf=lambda node: node is None)
+        jax.tree.map(mark, args_axes, positions, is_leaf=lambda node: node is None)
     except ValueError as error:
         raise ValueError(
             "args_axes must be 0, None or a tuple with an entry for each of args, "
-            f"like vmap's in_axes; got {args_axes!r} for {len(args)} args."
+            f"like vmap's in_axes; got {args_axes!r} for {len(positions)} args."
         ) from error
     return batched
+
+
+def _as_rows(leaf: Any) -> Any:
+    if layout.is_array(leaf):
+        return leaf
+    is_data = arguments.is_table(leaf) or (isinstance(leaf, list) and arguments.is_numbers(leaf))
+    return arguments.as_array(leaf) if is_data else None
 
 
 def _common_length(leaves: list[Any], name: str, remedy: str) -> int:

@@ -18,7 +18,7 @@ from jaxtr.core.state import State, start_parts_again
 from jaxtr.core.status import Status
 from jaxtr.driver.running import Run
 from jaxtr.sensitivity import implicit
-from jaxtr.studies.batch.problem import Problem, first_row
+from jaxtr.studies.batch.problem import Shared, first_row
 from jaxtr.studies.batch.rows import Rows, length
 from jaxtr.xla import jaxprs, single_kernel
 from jaxtr.xla.lanes import any_lane
@@ -35,13 +35,13 @@ class Schedule(NamedTuple):
     jaxpr: Any  # Of the work on one row.
 
 
-def plan(problem: Problem, rows: Rows, width: int) -> Schedule:
+def plan(problem: Shared, rows: Rows, width: int) -> Schedule:
     """The schedule that keeps `width` runs under way at a time."""
     row = first_row(rows)
     return _in_turn(problem, row) if width == 1 else _from_queue(problem, row, width)
 
 
-def _in_turn(problem: Problem, row: Rows) -> Schedule:
+def _in_turn(problem: Shared, row: Rows) -> Schedule:
     """Without `vmap` a run takes only the branches that it needs, and can be one CPU kernel."""
     solve, constants, shapes, jaxpr = _traced(problem.solve, row)
 
@@ -66,21 +66,20 @@ class _Lane(NamedTuple):
     fresh: Array  # It has just been given a row, and its state is still the last run's.
 
 
-def _from_queue(problem: Problem, row: Rows, width: int) -> Schedule:
+def _from_queue(problem: Shared, row: Rows, width: int) -> Schedule:
     """All lanes make one pass together. Then each that has finished takes the next row."""
 
     def blank_lane(row: Rows) -> _Lane:
-        run = problem.begin(row)
-        return _Lane(run.state, run.history, jnp.ones((), bool))
+        return _Lane(*problem.begin(row).first_carry(), jnp.ones((), bool))
 
     def one_pass(operands: tuple[Rows, _Lane, Array]) -> tuple[_Lane, Result]:
         row, lane, busy = operands
         run = problem.begin(row)
-        before, history = select(lane.fresh, (run.state, run.history), lane[:2])
+        before, history = select(lane.fresh, run.first_carry(), lane[:2])
         # A lane with no row left repeats a first pass, which is cheap, unseen by callbacks.
         before = before._replace(status=jnp.where(busy, before.status, int(Status.STEP_LIMIT)))
         after, history = _pass_in_own_stage(run, before, history)
-        ended = ~run.plan.goes_on(after, run.last_step)
+        ended = ~run.plan.goes_on(after, run.limits)
         return _Lane(after, history, ended), run.result(after, history)
 
     lane = blank_lane(row)
@@ -97,7 +96,7 @@ def _from_queue(problem: Problem, row: Rows, width: int) -> Schedule:
             results = jax.tree.map(
                 lambda leaf, new: leaf.at[target].set(new, mode="drop"), results, latest
             )
-            rank = finished + jnp.cumsum(ended, dtype=count.dtype)
+            rank = finished + jnp.cumsum(ended.astype(count.dtype), dtype=count.dtype)
             if report is not None:
                 report(finished, rank[-1])
             return lanes, jnp.where(ended, width + rank - 1, index), rank[-1], results
@@ -116,15 +115,15 @@ def _pass_in_own_stage(run: Run, before: State, history: History | None) -> tupl
 
     def make_pass(number: int, live: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
         # Other lanes take no step, so that they cannot prolong the subproblem's loop.
-        after, trial = plan.advance(number, start_parts_again(before, ~live))
+        after, trial = plan.advance(number, start_parts_again(before, ~live), run.limits)
         history, after = run.observe(carry[1], before, after, trial, live)
         return select(live, after, carry[0]), history
 
     if not plan.until:
-        return make_pass(0, plan.goes_on(before, run.last_step), (before, history))
+        return make_pass(0, plan.goes_on(before, run.limits), (before, history))
     carry = (before, history)
     for number in range(len(plan.tasks)):
-        live = plan.next_stage(before, run.last_step) == number
+        live = plan.next_stage(before, run.limits) == number
         carry = at_most_once(any_lane(live), functools.partial(make_pass, number, live), carry)[1]
     return carry
 

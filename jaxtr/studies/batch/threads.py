@@ -6,7 +6,6 @@ One compiled program takes any piece up to a fixed capacity, so it serves any nu
 import contextlib
 import math
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -20,7 +19,7 @@ from jaxtr.core.result import Result
 from jaxtr.driver import compiled
 from jaxtr.studies.batch import schedules
 from jaxtr.studies.batch.pieces import ROWS_PER_LANE, Queue
-from jaxtr.studies.batch.problem import Problem, Shared, calls_host
+from jaxtr.studies.batch.problem import Shared, calls_host, first_row
 from jaxtr.studies.batch.rows import Rows, length
 from jaxtr.studies.start_bar import StartBar
 
@@ -42,10 +41,8 @@ _SETTINGS = (
 )
 
 
-def solve_in_pieces(
-    fun: Callable[..., Any], rows: Rows, shared: Shared, width: int, progress: bool
-) -> Result | None:
-    """Every run's result; None if `fun` closes over a tracer, which must stay in this thread."""
+def solve_in_pieces(rows: Rows, shared: Shared, width: int, progress: bool) -> Result:
+    """Every run's result."""
     total, stored = length(rows), jax.tree.map(_to_host, rows)
     width = min(width, total)
     room = _capacity(sum(leaf[:1].nbytes for leaf in jax.tree.leaves(stored)), width)
@@ -58,12 +55,10 @@ def solve_in_pieces(
             return _like(piece, like)
 
         piece = jax.tree.map(cut, stored, rows)
-        return compiled.call(_solve_piece, fun, piece, np.int32(count), shared, Static(width))
+        return compiled.call(_solve_piece, shared, piece, np.int32(count), Static(width))
 
     # An empty piece compiles the program, here, where errors reach the user unchanged.
     blank, has_callbacks = solve(0, 0)
-    if isinstance(blank.status, jax.core.Tracer):
-        return None
     results = jax.tree.map(
         lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), jax.tree.map(_to_host, blank)
     )
@@ -80,17 +75,20 @@ def solve_in_pieces(
             for setting, value in settings:
                 stack.enter_context(setting(value))
             for first, count in queue.pieces():
-                piece = jax.tree.leaves(solve(first, count)[0])
+                piece = jax.block_until_ready(jax.tree.leaves(solve(first, count)[0]))
                 for leaf, new in zip(jax.tree.leaves(results), piece, strict=True):
                     leaf[first : first + count] = _to_host(new)[:count]
                 if bar is not None:
                     bar.advance(count)
 
-    with ThreadPoolExecutor(workers, thread_name_prefix="jaxtr") as pool:
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxtr")
+    try:
         others = [pool.submit(work) for _ in range(min(workers, total) - 1)]
         work()
         for other in others:
             other.result()
+    finally:
+        pool.shutdown(wait=False)  # An interrupt does not wait for the pieces under way.
     place = blank.status.sharding if blank.status.committed else None
     return jax.tree.map(_like, jax.device_put(results, place), blank)
 
@@ -105,14 +103,14 @@ def _capacity(row_bytes: int, width: int) -> int:
     return max(least, min(_MOST_ROWS, _PIECE_BYTES // max(row_bytes, 1)))
 
 
-def _solve_piece(
-    fun: Callable[..., Any], rows: Rows, count: Array, shared: Shared, width: Static
-) -> tuple[Result, Static]:
-    schedule = schedules.plan(Problem(fun, shared), rows, width.content)
+def _solve_piece(shared: Shared, rows: Rows, count: Array, width: Static) -> tuple[Result, Static]:
+    schedule = schedules.plan(shared, rows, width.content)
     # A history or an auxiliary output can make a result far larger than its start.
-    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(schedule.result))
+    whole = jax.eval_shape(shared.finished, first_row(rows), schedule.result)
+    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(whole))
     rows = jax.tree.map(lambda leaf: leaf[: _capacity(size, width.content)], rows)
-    return schedule.run(rows, count, None), Static(calls_host(schedule.jaxpr))
+    results = jax.vmap(shared.finished)(rows, schedule.run(rows, count, None))
+    return results, Static(calls_host(schedule.jaxpr))
 
 
 def _is_key(leaf: Any) -> bool:

@@ -1,0 +1,93 @@
+"""Finding out in which ways JAX can differentiate an objective.
+
+Each question costs a trace, so it is put only when a method asks, and once for each program.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxtr.algebra import layout
+from jaxtr.algebra.layout import PyTree
+from jaxtr.core.objective import Objective
+from jaxtr.xla import jaxprs
+
+# Nothing else can have a forward derivative and no reverse one.
+_MAY_BE_FORWARD_ONLY = ("while", "custom_jvp_call")
+
+
+def objective(
+    function: Callable[..., Any], inputs: list[Array], output: Any, x: PyTree, known: dict[str, Any]
+) -> Objective:
+    """The objective for (inputs, x) -> (value, aux). `known` keeps the answers."""
+    ask = _asker(inputs, x, known)
+
+    def gradient(inputs: list[Array], x: PyTree, reverse: bool) -> Callable[[Any], Any]:
+        bare = Objective(inputs, (), function, lambda: output, lambda: None, lambda: reverse)
+        return lambda vector: bare.gradient(vector, x)
+
+    def has_reverse_mode(*types: Any) -> bool:
+        def in_mode(reverse: bool) -> bool:
+            return _can_compile(lambda i, x: gradient(i, x, reverse)(layout.to_vector(x)), *types)
+
+        operations = jaxprs.equations(jax.make_jaxpr(function)(*types))
+        if not any(each.primitive.name in _MAY_BE_FORWARD_ONLY for each in operations):
+            return True
+        # With neither mode, JAX's own error about reverse mode is the one to show.
+        return in_mode(True) or not in_mode(False)
+
+    reverse_mode = ask(has_reverse_mode)
+
+    def second_order(*types: Any) -> str | None:
+        def forward(inputs: Any, x: PyTree) -> Any:
+            vector = layout.to_vector(x)
+            return jax.jvp(gradient(inputs, x, reverse_mode()), (vector,), (vector,))
+
+        def reverse(inputs: Any, x: PyTree) -> Any:
+            vector = layout.to_vector(x)
+            return jax.vjp(gradient(inputs, x, reverse_mode()), vector)[1](vector)
+
+        if _can_compile(forward, *types):
+            return "forward"
+        return "reverse" if _can_compile(reverse, *types) else None
+
+    return Objective(inputs, (), function, lambda: output, ask(second_order), reverse_mode)
+
+
+def forward_mode(
+    residuals: Callable[..., Any], inputs: list[Array], x: PyTree, known: dict[str, Any]
+) -> Callable[[], bool]:
+    def product(inputs: Any, x: PyTree) -> Any:
+        vector = layout.to_vector(x)
+        return jax.jvp(lambda v: residuals(inputs, layout.from_vector(v, x)), (vector,), (vector,))
+
+    def has_forward_mode(*types: Any) -> bool:
+        return _can_compile(product, *types)
+
+    return _asker(inputs, x, known)(has_forward_mode)
+
+
+def _asker(inputs: Any, x: PyTree, known: dict[str, Any]) -> Callable[..., Callable[[], Any]]:
+    # Types only: the questions outlive this trace, and must hold none of its tracers.
+    types = jax.tree.map(jax.typeof, (inputs, x))
+
+    def ask(question: Callable[..., Any]) -> Callable[[], Any]:
+        def answer() -> Any:
+            if question.__name__ not in known:
+                known[question.__name__] = question(*types)
+            return known[question.__name__]
+
+        return answer
+
+    return ask
+
+
+def _can_compile(derivative: Callable[..., Any], *types: Any) -> bool:
+    try:
+        jaxpr = jax.make_jaxpr(derivative)(*types)
+    except (TypeError, ValueError, RuntimeError, AssertionError):
+        return False
+    # The forward derivative of a custom_vjp function traces, and fails only when compiled.
+    return all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr))

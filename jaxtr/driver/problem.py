@@ -1,0 +1,133 @@
+"""What is to be minimised, in a form that can cross `jit`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.vectors import Scalar
+from jaxtr.core.box import Box
+from jaxtr.core.losses import LOSSES
+from jaxtr.core.objective import Objective
+from jaxtr.core.part import part, static
+from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.result import Result
+from jaxtr.core.state import State
+from jaxtr.driver import compiled, modes
+from jaxtr.driver.bounds import as_box
+from jaxtr.driver.checksum import checksum
+from jaxtr.driver.selection import Selection
+from jaxtr.driver.variables import without_weak_types
+
+
+@part
+class Problem:
+    """Its methods are for use inside `jit`.
+
+    Attributes:
+        function: A `Captured` (data, x) -> (value or residuals, aux).
+        data: The arrays in `args`.
+        x0: The whole start, which also gives the values of what is held.
+        selection: The part of x that varies.
+        scale, loss: Of the residuals; None for a scalar objective.
+    """
+
+    function: Any
+    data: dict[int, Any]
+    x0: PyTree
+    selection: Selection
+    scale: Scalar | None = None
+    loss: str | None = static(None)
+
+    def start(self) -> PyTree:
+        """x0 as the solver sees it."""
+        return self.selection.varied(without_weak_types(self.x0))
+
+    def box(self, bounds: Any) -> Box | None:
+        if bounds is not None and self.selection.roles is not None:
+            shapes = [leaf.shape for leaf in layout.variables(self.x0)]
+            whole = (list(map(jnp.broadcast_to, side, shapes)) for side in bounds)
+            bounds = tuple(map(self.selection.of_each, whole))
+        return as_box(bounds, self.start())
+
+    def objective(self) -> Objective:
+        captured = self.function.around(self.data, self.x0).unfolded()
+        held = self.selection.held(without_weak_types(self.x0))
+        inputs, structure = jax.tree.flatten((self.data, captured, self.selection, held))
+
+        def evaluate(inputs: list[Array], x: PyTree) -> Any:
+            data, function, selection, held = jax.tree.unflatten(structure, inputs)
+            return function(data, selection.merged(x, held))
+
+        output = captured.program.output
+        known = compiled.notes(captured, self.selection, layout.Static(self.loss))
+        if self.loss is None:
+            return modes.objective(evaluate, inputs, output, self.start(), known)
+        return self._of_residuals(evaluate, inputs, output, known)
+
+    def _of_residuals(
+        self, evaluate: Callable[..., Any], inputs: list[Array], output: Any, known: Any
+    ) -> ResidualObjective:
+        assert self.loss is not None
+        (shapes, aux_shapes), loss, x = output, LOSSES[self.loss], self.start()
+        dtype = layout.working_dtype(shapes)
+        inputs = [*inputs, self._scale(shapes)]
+
+        def residuals(inputs: list[Array], x: PyTree) -> vectors.Vector:
+            return layout.to_vector(evaluate(inputs[:-1], x)[0])
+
+        def cost(inputs: list[Array], x: PyTree) -> tuple[Array, PyTree]:
+            r, aux = evaluate(inputs[:-1], x)
+            return vectors.total([loss.cost(leaf, inputs[-1]) for leaf in layout.to_vector(r)]), aux
+
+        output = (jax.ShapeDtypeStruct((), dtype), aux_shapes)
+        return ResidualObjective(
+            **vars(modes.objective(cost, inputs, output, x, known)),
+            residuals=residuals,
+            residual_shapes=lambda: shapes,
+            loss=loss,
+            has_forward_mode=modes.forward_mode(residuals, inputs, x, known),
+        )
+
+    def checksums(self) -> tuple[Array, Array]:
+        """Of all that the objective depends on; and of its arrays alone, as format 1 has it."""
+        arrays, others = self.function.operands_read(self.data)
+        scale = [] if self.loss is None else [self._scale(self.function.program.output[0])]
+        of_arrays = checksum([*arrays, *scale])
+        # Scalars are hashed as one array, since each hash is several operations to compile.
+        floats = [jnp.asarray(a).astype(float) for a in others if _is_real_scalar(a)]
+        others = [a for a in others if not _is_real_scalar(a)] + [jnp.array(floats)] * bool(floats)
+        rest = (others, self.selection, self.selection.held(without_weak_types(self.x0)))
+        return of_arrays + checksum(rest) + self.function.program.fingerprint, of_arrays
+
+    def _scale(self, residual_shapes: Any) -> Array:
+        return jnp.asarray(self.scale, layout.working_dtype(residual_shapes))
+
+    def whole_state(self, state: State) -> State:
+        """The state with x and the gradient in the user's shape."""
+        x0 = without_weak_types(self.x0)
+        x, grad = self.selection.merged(state.x, x0), self.selection.spread(state.grad, x0)
+        return state._replace(x=x, grad=grad)
+
+    def solver_state(self, state: State) -> State:
+        """Undo `whole_state`."""
+        x, grad = map(self.selection.varied, (state.x, state.grad))
+        return state._replace(x=x, grad=grad)
+
+    def whole_result(self, result: Result) -> Result:
+        x0, selection = without_weak_types(self.x0), self.selection
+        return dataclasses.replace(
+            result,
+            x=selection.merged(result.x, x0),
+            grad=selection.spread(result.grad, x0),
+            flat=None if result.flat is None else selection.spread(result.flat, x0, bool),
+        )
+
+
+def _is_real_scalar(value: Any) -> bool:
+    return jnp.ndim(value) == 0 and jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)

@@ -1,0 +1,64 @@
+"""The keywords that the drivers share, and the plan of a run that they make."""
+
+from typing import Any, NamedTuple
+
+from jaxtr.algebra.layout import PyTree
+from jaxtr.core.box import Box
+from jaxtr.core.limits import Limits
+from jaxtr.core.objective import Objective
+from jaxtr.core.stages import Plan
+from jaxtr.core.state import State
+from jaxtr.driver import compiled, hooks, inputs
+from jaxtr.driver.hooks import Hooks
+from jaxtr.driver.problem import Problem
+from jaxtr.driver.tracing import Traced
+from jaxtr.sensitivity.implicit import detach
+from jaxtr.stopping.combined import Stopping
+
+
+class Settings(NamedTuple):
+    """Checked, and ready to cross `jit`."""
+
+    method: Any  # From `inputs.method_operand`.
+    test: Stopping
+    limits: Limits
+    bounds: Any = None  # From `bounds.operand`.
+    observers: Any = None
+    hooks: Hooks = Hooks()
+
+
+def with_hooks(settings: Settings, traced: Traced, models: Any = None) -> Settings:
+    """The settings with `stop` and any preconditioner traced for this problem."""
+    method, found = hooks.take_preconditioners(traced, settings.method)
+    stop, test = settings.test.stop, hooks.without_stop(settings.test)
+    settings = settings._replace(method=method, test=test, hooks=found)
+    if stop is None:
+        return settings
+    state = compiled.shapes(
+        _shown_to_stop, traced.problem, settings._replace(observers=None), models
+    )
+    return settings._replace(hooks=found._replace(stop=hooks.captured_stop(stop, state)))
+
+
+class Planned(NamedTuple):
+    """Inside `jit`: a problem and its plan, hidden from differentiation."""
+
+    problem: Problem
+    objective: Objective
+    x0: PyTree  # As the solver sees it.
+    box: Box | None
+    plan: Plan
+
+
+def planned(problem: Problem, settings: Settings, models: Any = None) -> Planned:
+    """A run that is under way gives its `models`, and keeps its method."""
+    problem, settings = detach((problem, settings))
+    objective, x0, box = problem.objective(), problem.start(), problem.box(settings.bounds)
+    method, test = settings.hooks.put_back(problem, settings.method, settings.test)
+    stages = inputs.settled(method, objective, x0, box, models)
+    return Planned(problem, objective, x0, box, inputs.plan(objective, x0, stages, test, box))
+
+
+def _shown_to_stop(problem: Problem, settings: Settings, models: Any) -> State:
+    run = planned(problem, settings, models)
+    return hooks.shown_to_stop(problem, run.plan.blank_state(run.x0))
