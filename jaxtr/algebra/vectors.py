@@ -165,7 +165,7 @@ def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[A
 
 def masked(v: Vector, keep: Vector | None) -> Vector:
     """v with zeros where `keep` is zero, even in place of inf or NaN."""
-    return v if keep is None else jax.tree.map(lambda v, keep: jnp.where(keep > 0, v, 0), v, keep)
+    return v if keep is None else jax.tree.map(lambda v, keep: jnp.where(keep, v, 0), v, keep)
 
 
 def quotient(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:

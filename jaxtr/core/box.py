@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.algebra import vectors
+from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Vector
+from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Quadratic, Step
 
 _RESOLVES = 4  # Most steps settle within so many; the rest are projected or cut short.
@@ -51,6 +53,38 @@ class Box(NamedTuple):
             return jnp.where((x + d < lower) | (x + d > upper), -d, d)
 
         return jax.tree.map(entries, x, shift, *self)
+
+
+def evaluate_within(box: Box | None, objective: Objective, x: PyTree) -> tuple[Point, Array | int]:
+    """The point, and the evaluations that it took.
+
+    On a bound f often has a limit while its gradient's formula gives NaN, as 0·log(x) does at 0.
+    Then the gradient is taken from just inside. A loop, so that f is compiled only once.
+    """
+    if box is None:
+        return objective.evaluate(x), 1
+    vector = layout.to_vector(x)
+
+    def nudged(x: Array, lower: Array, upper: Array, leaf: Array) -> Array:
+        limits = jnp.finfo(leaf.dtype)
+        nudge = float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.4  # Squares stay normal.
+        return jnp.where(x <= lower, x + nudge, jnp.where(x >= upper, x - nudge, x))
+
+    inside = box.clip(tuple(map(nudged, vector, *box, layout.variables(x))))
+    is_on_bound = vectors.any_of(jax.tree.map(jnp.not_equal, inside, vector))
+
+    def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        earlier, count, _ = carry
+        point = objective.evaluate(layout.from_vector(vectors.select(count > 0, inside, vector), x))
+        grad = layout.gradient_to_vector(point.g)
+        lacks_gradient = ~jnp.isfinite(vectors.total(vectors.masked(grad, box.free(vector, grad))))
+        again = (count == 0) & is_on_bound & jnp.isfinite(point.f) & lacks_gradient
+        return vectors.select(count > 0, earlier._replace(g=point.g), point), count + 1, again
+
+    value = jnp.zeros((), objective.value_dtype(x))
+    grad, aux = layout.gradient_from_vector(vector, x), vectors.zeros_shaped(objective.output()[1])
+    start = (Point(x, value, grad, aux), jnp.zeros((), jnp.int32), jnp.ones((), bool))
+    return lax.while_loop(lambda carry: carry[2], attempt, start)[:2]
 
 
 def solve_within(

@@ -16,7 +16,7 @@ from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import one_if, select
 from jaxtr.core import trial as trials
-from jaxtr.core.box import Box, solve_within
+from jaxtr.core.box import Box, evaluate_within, solve_within
 from jaxtr.core.method import TrustRegion, advance_reference, start_parts
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Proposal, Quadratic, Step, StopTest, Trial, Verdict
@@ -48,7 +48,7 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
 
     # 2. Evaluate f and g at x + d.
     x = proposal.x if box is None else box.project(proposal.x, old.x)
-    point = objective.evaluate(layout.from_vector(x, state.x))
+    point, evaluations = evaluate_within(box, objective, layout.from_vector(x, state.x))
 
     # 3. Form ρ = (reference − f(x + d)) / predicted decrease, and accept or reject.
     trial = trials.measure(state, old, point, proposal, box, method.padded_ratio)
@@ -64,8 +64,8 @@ def advance(task: Task, state: State) -> tuple[State, Trial]:
         acceptance=select(judged, acceptance, state.acceptance),
         steps=state.steps + one_if(judged),
         nit=state.nit + one_if(accepted & ~trial.first),
-        nfev=state.nfev + 1,
-        njev=state.nfev + 1,
+        nfev=state.nfev + evaluations,
+        njev=state.nfev + evaluations,
         nhev=state.nhev + jnp.asarray(products(proposal.step, trial), jnp.int32),
     )
     here = trials.as_iterate(objective, current_point(after), after.grad_norm, box)

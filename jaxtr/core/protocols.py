@@ -210,7 +210,10 @@ class Proposal(NamedTuple):
 
 
 class StopTest(Protocol):
-    """Ends the run, and may first ask for points of its own. Its state is `State.check`."""
+    """Ends the run, and may first ask for points of its own.
+
+    Its state is `State.check`, whose method `findings(state)` says more of the end than a status.
+    """
 
     def init(self, at: Iterate) -> Any:
         """A state with the right shapes."""

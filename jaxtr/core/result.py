@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.vectors import Vector
+from jaxtr.core import diagnosis
 from jaxtr.core.objective import Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State, current_point
@@ -62,6 +64,8 @@ class Result:
         njev: Evaluations of the gradient.
         nhev: Hessian-vector products; a dense Hessian counts one for each variable.
         history: A `History`, if one was asked for.
+        flat: Booleans shaped like x: the variables on which the default test found that f has no
+            measurable dependence at x. All False if another test or a limit ended the run.
     """
 
     x: PyTree
@@ -75,6 +79,9 @@ class Result:
     nhev: Array
     history: History | None
     flat: PyTree = None
+    # For the message: a `Cause`, and booleans like `flat`.
+    _cause: Array | None = None
+    _at_fault: PyTree = None
 
     @property
     def success(self) -> Array:
@@ -83,12 +90,11 @@ class Result:
 
     @property
     def message(self) -> str:
-        """The status in words; for a batch, how many runs ended in each way."""
+        """What happened and what to do; for a batch, how many runs ended in each way."""
         codes = np.asarray(self.status)
         if codes.ndim == 0:
-            return Status(int(codes)).message
-        counted = zip(*np.unique(codes, return_counts=True), strict=True)
-        return " ".join(f"{n} of {codes.size}: {Status(code).message}" for code, n in counted)
+            return diagnosis.describe(self)
+        return diagnosis.describe_batch(self)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
@@ -98,6 +104,7 @@ class Result:
             x = " ".join(str(jax.tree.map(lambda leaf: _Text(str(leaf)), self.x)).split())
             rows = {
                 "message": self.message,
+                "status": _status_names(self.status),
                 "success": self.success,
                 "fun": self.fun,
                 "x": x if len(x) <= 200 else x[:200] + " ...",
@@ -110,6 +117,10 @@ class _Text(str):
     """A string that prints without quotes inside a container."""
 
     __repr__ = str.__str__
+
+
+def _status_names(status: Array) -> Any:
+    return np.vectorize(lambda code: _Text(Status(code).name), [object])(np.asarray(status))
 
 
 def final_status(state: State) -> Array:
@@ -128,4 +139,14 @@ def final_point(state: State, eps: float) -> Point:
 
 def result_of(state: State, eps: float, history: History | None) -> Result:
     counts = (state.nit, state.nfev, state.njev, state.nhev)
-    return Result(*final_point(state, eps), final_status(state), *counts, history)
+    cause, *flags = state.check.findings(state)
+    flat, at_fault = (_like_gradient(each, state.grad) for each in flags)
+    point, status = final_point(state, eps), final_status(state)
+    return Result(*point, status, *counts, history, flat, cause, at_fault)
+
+
+def _like_gradient(flags: Vector, grad: PyTree) -> PyTree:
+    blocks = iter(flags)
+    return jax.tree.map(
+        lambda g: next(blocks).all(-1) if jnp.iscomplexobj(g) else next(blocks), grad
+    )

@@ -24,7 +24,10 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.RUNNING: "Still running.",
     Status.CONVERGED: "Converged.",
-    Status.STEP_LIMIT: "Reached the step limit. Raise max_steps, or start again from this x.",
+    Status.STEP_LIMIT: (
+        "Reached the step limit. Raise max_steps, max_evaluations or max_time, start again from "
+        "this x, or ask for less with xtol or ftol."
+    ),
     Status.PRECISION_LIMIT: (
         "Reached the precision limit before the requested test was met. "
         "Loosen or drop gtol or stop, or use float64."

@@ -1,7 +1,4 @@
-"""The stop tests' state, and the form that each of them takes.
-
-All tests share one layout, so that a run that began under one may go on under another.
-"""
+"""The form that each of the stop tests takes."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -19,17 +16,8 @@ ESCAPE = 1  # A trial along negative curvature of the exact Hessian.
 PROBE = 2  # x + shift, to see how the gradient responds.
 DIFFERENCE = 3  # x + shift, for a product with the Hessian by a difference of gradients.
 MOVE = 4  # A point that becomes the iterate without being judged.
-
-
-class Check(NamedTuple):
-    phase: Array
-    shift: Vector
-    escapes: Array  # Rejected trials in a row in the ESCAPE phase.
-    went_back: Array  # Whether the run has started again from its best point.
-    handed_on: Array  # Whether a stage has stalled and left the run to the next.
-    stall: Any
-    probing: Any
-    curvature: Any  # None unless the method has stages.
+RECHECK = 5  # x itself, which is stationary, for the next stage to judge its curvature.
+RAY = 6  # A point far from x, to see whether f rises there.
 
 
 class Pass(NamedTuple):
@@ -60,7 +48,7 @@ class Examiner(Protocol):
 def updated(state: State, status: Array, **fields: Any) -> State:
     """The state with a new status, and new fields in its `Check`."""
     check = state.check._replace(**fields)
-    check = check._replace(phase=check.phase.astype(jnp.int32))
+    check = check._replace(phase=check.phase.astype(jnp.int32), cause=check.cause.astype(jnp.int32))
     return state._replace(status=status.astype(jnp.int32), check=check)
 
 

@@ -14,10 +14,12 @@ from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Iterate, Proposal, Trial
+from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.stopping import default, saddle, stall, tolerance
-from jaxtr.stopping.check import ESCAPE, STEP, Check, Examiner, Pass, updated
+from jaxtr.stopping import default, runaway, saddle, stall, stretch, tolerance
+from jaxtr.stopping.check import ESCAPE, STEP, Examiner, Pass, updated
+from jaxtr.stopping.records import Check
 from jaxtr.stopping.retry import GoBack, SecondOpinion
 
 
@@ -44,12 +46,14 @@ class Stopping:
         # A paper's method is left as published, and `stop` is the user's last word on success.
         is_ours, verifies, patience = not method.padded_ratio, self.stop is None, method.patience
         examiners: list[Examiner] = []
-        if self.gtol is None and self.stop is None:
-            examiners.append(default.DefaultTest(eps, patience, not is_ours, box))
-        else:
-            patience = max(patience, tolerance.PATIENCE)
-            examiners.append(tolerance.UserTest(self.gtol, self.stop))
-            examiners += [tolerance.Jitter(eps)] if is_ours else []
+        is_default = self.xtol is not None or (self.gtol is None and self.stop is None)
+        patience = patience if is_default else max(patience, tolerance.PATIENCE)
+        if is_default:
+            examiners.append(default.DefaultTest(eps, self.xtol, is_ours, box))
+            examiners.append(runaway.Runaway(max(eps), isinstance(objective, ResidualObjective)))
+        if self.gtol is not None or self.stop is not None:
+            examiners.append(tolerance.UserTest(self.gtol, self.stop, not is_default))
+            examiners += [tolerance.Jitter(eps)] if is_ours and not is_default else []
         if verifies and is_exact(method):
             examiners.append(saddle.Escape())
         elif verifies and following is not None:
@@ -58,6 +62,8 @@ class Stopping:
             examiners.append(GoBack(verifies, is_ours, max(eps)))
         if following is not None:
             examiners.append(SecondOpinion(following))
+        if self.ftol is not None:
+            examiners.append(stretch.LittleGain(self.ftol))
         return CombinedTest(examiners, patience, objective.eps, max(eps), following is not None)
 
 
@@ -73,9 +79,8 @@ class CombinedTest:
         zero, shift = jnp.zeros((), jnp.int32), vectors.zeros_like(at.x)
         search = saddle.blank_search(at.x) if self.is_staged else None
         records = stall.start(at.value, at.grad_norm)
-        return Check(
-            zero + STEP, shift, zero, zero > 0, zero > 0, records, default.start(at.x), search
-        )
+        parts = (records, default.start(at.x), search, stretch.start(at.value, at.grad_norm))
+        return Check(zero + STEP, shift, zero, zero > 0, zero > 0, *parts, shift, zero)
 
     def restart(self, state: State) -> Check:
         zero = jnp.zeros((), jnp.int32)
@@ -86,6 +91,8 @@ class CombinedTest:
             handed_on=zero > 0,
             stall=stall.start(state.value, state.grad_norm),
             probing=default.start(layout.to_vector(state.x), state.check.probing),
+            stretch=stretch.start(state.value, state.grad_norm),
+            cause=zero,
         )
 
     def is_stepping(self, state: State) -> Array:
@@ -95,9 +102,8 @@ class CombinedTest:
         return ~self.is_stepping(state) & (state.check.escapes == 0)
 
     def propose(self, state: State, at: Iterate, by_method: Callable[..., Proposal]) -> Proposal:
-        escapes = any(isinstance(examiner, saddle.Escape) for examiner in self.examiners)
         phase = state.check.phase
-        proposal = by_method(phase <= ESCAPE, escapes and phase == ESCAPE)
+        proposal = by_method(phase <= ESCAPE, self._has(saddle.Escape) and phase == ESCAPE)
         for examiner in self.examiners:
             proposal = examiner.propose(state, at, proposal)
         return proposal
@@ -105,6 +111,9 @@ class CombinedTest:
     def update(self, before: State, state: State, trial: Trial, here: Iterate) -> State:
         records = stall.update(before, state, trial, self.value_eps)
         state = updated(state, state.status, phase=jnp.int32(STEP), stall=records)
+        if self._has(default.DefaultTest | stretch.LittleGain):
+            latest = stretch.update(state, trial, self.patience, self.eps)
+            state = updated(state, state.status, stretch=latest)
         stuck = stall.is_stuck(state, trial, self.patience, self.eps)
         last = Pass(before, trial, here, stuck, stall.cause(state, self.eps))
         for examiner in self.examiners:
@@ -112,3 +121,6 @@ class CombinedTest:
         unbounded = trial.accepted & ~trial.first & stall.nears_overflow(state.value, trial.length)
         status = jnp.where(unbounded, Status.UNBOUNDED, state.status)
         return updated(state, jnp.where(trial.first & ~trial.finite, Status.NON_FINITE, status))
+
+    def _has(self, kind: Any) -> bool:
+        return any(isinstance(examiner, kind) for examiner in self.examiners)

@@ -8,18 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector
+from jaxtr.algebra.vectors import Scalar, Vector, quotient
 from jaxtr.core.box import Box
-from jaxtr.core.protocols import Iterate, Proposal
+from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.trial import rounding_of
-from jaxtr.stopping import divergence, probe, stall
-from jaxtr.stopping.check import ESCAPE, MOVE, PROBE, Pass, own_point, updated
+from jaxtr.stopping import failure, probe, runaway, variables
+from jaxtr.stopping.check import ESCAPE, MOVE, PROBE, STEP, Pass, own_point, updated
 
-_LAST_DIGITS = 1e-13  # A relative step in float64 that the gradient's rounding alone can cause.
-_FRUITLESS = 8  # Allowances of steps without a new low, after which long steps are probed too.
+# Steps below this share of x count as none: a thousand ulps in float64, and eight in float32.
+_ACCURACY = {64: 1e-12, 32: 1e-6}
+_SLOWEST_RATE = 100  # With `xtol`: how many such steps the distance to the minimiser may hold.
+# The probes allow the gradient these multiples of the accuracy, since signs cancel in its response.
+_TIGHTEST, _STRICT = 8, 32
+_PAUSE = 6  # Short trials without progress, after which rounding may be what holds the run up.
+_NEW_LOW = 0.7
 _SPACING = 8  # After probes fail, the run grows by an eighth first. That bounds their share of it.
+_HIDDEN_ULPS = 16
 # What a probe can show, apart from a `Status`.
 _UNDECIDED, _FAILED, _WAY_DOWN = -2, -3, -4
 
@@ -27,103 +33,160 @@ _UNDECIDED, _FAILED, _WAY_DOWN = -2, -3, -4
 class Probing(NamedTuple):
     failed_at: Array  # The step at which probes last ended without success, or −1.
     retried_at: Array  # Likewise, for probes after which a stuck run was given another try.
+    probed_at: Array  # The count of accepted steps at the last probe.
     start_size: Array  # ‖x₀‖.
-    extent: Vector  # The largest magnitude that each variable has had.
+    lowest_pull: Array  # Of Σ|g_i|·size_i, which unlike ‖g‖ is free of the units of x.
+    variables: variables.Variables
     series: probe.Series
+    survey: runaway.Survey
+    ray: runaway.Ray
 
 
 def start(x: Vector, earlier: Probing | None = None) -> Probing:
-    never = jnp.full((), -1, jnp.int32)
-    kept = (jax.tree.map(jnp.abs, x), probe.start(x)) if earlier is None else earlier[-2:]
-    return Probing(never, never, vectors.norm(x), *kept)
+    never, size = jnp.full((), -1, jnp.int32), vectors.norm(x)
+    extent = jax.tree.map(jnp.abs, x) if earlier is None else earlier.variables.extent
+    blank = (variables.start(extent), probe.start(x), *runaway.start(jnp.zeros_like(size)))
+    return Probing(never, never, never, size, jnp.full_like(size, jnp.inf), *blank)
 
 
 @dataclasses.dataclass(frozen=True)
 class DefaultTest:
     eps: tuple[float, ...]  # For each block of variables.
-    patience: int
-    always_strict: bool
+    xtol: Scalar | None
+    # A paper's method can get stuck well above rounding level, and so earns no benefit of doubt.
+    trusts_stalls: bool
     box: Box | None
 
     def propose(self, state: State, at: Iterate, proposal: Proposal) -> Proposal:
         phase, shifted = state.check.phase, vectors.plus(at.x, state.check.shift)
-        return own_point(proposal, (phase == PROBE) | (phase == MOVE), shifted, phase == MOVE)
+        repeats = (phase == PROBE) & probe.is_second(state.check.probing.series)
+        proposal = own_point(proposal, (phase == PROBE) | (phase == MOVE), shifted, phase == MOVE)
+        return proposal._replace(instructive=proposal.instructive & ~repeats)
 
     def examine(self, state: State, last: Pass) -> State:
         probing, records, phase = state.check.probing, state.check.stall, last.before.check.phase
-        extent = jax.tree.map(lambda e, x: jnp.maximum(e, jnp.abs(x)), probing.extent, last.here.x)
-        # What "relative" refers to. The past keeps it above zero for a variable that tends to zero.
-        sizes = jax.tree.map(lambda x, e, u: jnp.abs(x) + u**0.5 * e, last.here.x, extent, self.eps)
+        eps = max(self.eps)
+        past = variables.update(probing.variables, last.trial, last.here.x, records.peak_grad, eps)
+        at_rest, is_short, pull = self._measure_step(last, past)
+        lower = last.trial.accepted & (pull < _NEW_LOW * probing.lowest_pull)
+        idle = jnp.where(lower, 0, records.idle)
+        futile = state.check.stretch.futile
+        stuck = (last.stuck & ~lower) | futile
 
-        waited = state.steps - records.improved_at
-        fruitless = waited >= _FRUITLESS * stall.allowance(state, self.patience)
         rested = _SPACING * (state.steps - probing.failed_at - 1) > probing.failed_at
-        due = (self._is_at_rest(state, last, sizes) | fruitless) & rested
-        begin = (phase <= ESCAPE) & (last.stuck | due)
+        due = at_rest | (state.grad_norm == 0) | (is_short & (idle >= _PAUSE))
+        due |= state.check.stretch.fruitless
+        stepped = (phase == STEP) | ((phase == ESCAPE) & last.trial.accepted)
+        begin = stepped & (stuck | (due & rested))
 
-        def consider(carry: tuple[probe.Series, Vector, Array]) -> Any:
-            series, outcome = self._read_probe(state, last, carry[0])
+        def consider(carry: Any) -> Any:
+            opening = (carry[0].number == 0) & (phase == PROBE)
+            survey = runaway.survey(state, last.trial, past, self.eps)
+            survey = vectors.select(opening, survey, carry[1])
+            scales = self._scales(state, survey, stuck)
+            series, outcome = self._read_probe(carry[0], last.trial, carry[2], past, scales)
             series = vectors.select(begin, probe.start(last.here.x), series)
             outcome = jnp.where(begin, _UNDECIDED, outcome)
-            shift = probe.shift(series, last.here, sizes, self.eps, seed=state.nfev)
+            shift = probe.shift(series, last.here, past, scales, seed=state.nfev)
             if self.box is not None:
                 shift = vectors.masked(self.box.turn_inwards(last.here.x, shift), last.here.free)
-            return series, vectors.select(outcome == _WAY_DOWN, last.trial.s, shift), outcome
+            shift = vectors.select(probe.is_second(series), vectors.scale(-1, carry[2]), shift)
+            return series, survey, vectors.select(outcome == _WAY_DOWN, carry[2], shift), outcome
 
-        carry = (probing.series, state.check.shift, jnp.full((), Status.RUNNING, jnp.int32))
-        _, (series, shift, outcome) = vectors.at_most_once(
+        running = jnp.full((), Status.RUNNING, jnp.int32)
+        carry = (probing.series, probing.survey, state.check.shift, running)
+        _, (series, survey, shift, outcome) = vectors.at_most_once(
             begin | (phase == PROBE), consider, carry
         )
 
         # The model learns from probes, so a stuck run gets one more try after they fail.
-        hopeless = last.stuck & (outcome == _FAILED)
-        again = hopeless & (records.improved_at > probing.retried_at)
-        status = jnp.where(hopeless & ~again, last.cause, jnp.maximum(outcome, Status.RUNNING))
-        underflowed = divergence.gradient_underflowed(state, last.trial, max(self.eps))
-        probing = Probing(
+        hopeless = stuck & (outcome == _FAILED)
+        again = hopeless & ~futile & (records.improved_at > probing.retried_at)
+        probing = probing._replace(
             failed_at=jnp.where(outcome <= _FAILED, state.steps, probing.failed_at),
             retried_at=jnp.where(again, state.steps, probing.retried_at),
-            start_size=probing.start_size,
-            extent=extent,
+            probed_at=jnp.where(phase == PROBE, state.nit, probing.probed_at),
+            lowest_pull=jnp.where(lower, pull, probing.lowest_pull),
+            variables=past,
             series=series,
+            survey=survey,
         )
-        return updated(
+        following = jnp.where(outcome == _UNDECIDED, PROBE, STEP)
+        state = updated(
             state,
-            jnp.where(underflowed, Status.STALLED, status),
-            phase=jnp.where(outcome == _UNDECIDED, PROBE, jnp.where(outcome == _WAY_DOWN, MOVE, 0)),
+            jnp.maximum(outcome, Status.RUNNING),
+            phase=jnp.where(outcome == _WAY_DOWN, MOVE, following),
             shift=shift,
-            stall=records._replace(idle=jnp.where(again, 0, records.idle)),
+            stall=records._replace(idle=jnp.where(again, 0, idle)),
             probing=probing,
         )
+        return failure.explained(state, last, hopeless & ~again, eps)
 
-    def _is_at_rest(self, state: State, last: Pass, sizes: Vector) -> Array:
-        """Whether g is zero, or a whole step moved no variable beyond its last digits."""
-        trial = last.trial
+    def _accuracies(self) -> tuple[Any, ...]:
+        finest = (max(_ACCURACY[64 if eps < 1e-9 else 32], 2 * eps) for eps in self.eps)
+        if self.xtol is None:
+            return tuple(finest)
+        return tuple(jnp.maximum(each, self.xtol / _SLOWEST_RATE) for each in finest)
+
+    def _scales(self, state: State, survey: runaway.Survey, stuck: Array) -> probe.Scales:
+        """A run that can get no further need only be within √eps of a stationary point."""
+        accuracies, dtype = self._accuracies(), survey.energy.dtype
+        floors = (eps**0.5 if self.trusts_stalls or eps < 1e-9 else 0.0 for eps in self.eps)
+        loosest = tuple(
+            jnp.maximum(_STRICT * accuracy, jnp.where(stuck, floor, 0)).astype(dtype)
+            for accuracy, floor in zip(accuracies, floors, strict=True)
+        )
+        # A constant in f must not make a variable look flat.
+        size = jnp.minimum(state.progress.peak_value.astype(dtype), survey.energy)
+        tightest = tuple(_TIGHTEST * accuracy for accuracy in accuracies)
+        return probe.Scales(self.eps, tightest, loosest, _HIDDEN_ULPS * max(self.eps) * size)
+
+    def _measure_step(self, last: Pass, past: variables.Variables) -> tuple[Array, Array, Array]:
+        """Whether a whole step was negligible, whether it was short, and Σ|g_i|·size_i."""
+        trial, accuracies = last.trial, self._accuracies()
+        sizes = variables.sizes(past, last.here.x, self.eps)
         # A model that overrates the curvature takes short steps anywhere. So use the distance to
         # the minimum along the step, by the curvature that was measured.
-        stretch = vectors.quotient(-trial.slope, trial.curvature, jnp.inf)
+        stretch = quotient(-trial.slope, trial.curvature, jnp.inf)
         stretch = jnp.clip(stretch, 1, 1 / min(self.eps))
 
-        def moved(s: Array, size: Array, eps: float) -> Array:
-            return stretch * jnp.abs(s) > max(2 * eps, _LAST_DIGITS) * size
+        def terms(*arrays: Array) -> tuple[Array, ...]:
+            s, y, g, size, felt, accuracy = arrays
+            # Weighted by y, since a variable near zero cannot match its own size to many digits.
+            excess = jnp.abs(y) * (stretch * jnp.abs(s) - accuracy * size)
+            is_long = jnp.abs(s) > accuracy**0.5 * jnp.where(felt, size, jnp.maximum(size, 1))
+            return excess, is_long.astype(s.dtype), jnp.abs(g) * size
 
-        still = ~vectors.any_of(jax.tree.map(moved, trial.s, sizes, self.eps)) & trial.finite
-        return (still & ~(trial.first | last.cut_short)) | (state.grad_norm == 0)
+        leaves = map(
+            terms, trial.s, trial.y, last.here.grad, sizes, variables.felt(past), accuracies
+        )
+        excess, long_moves, pull = vectors.totals(*zip(*leaves, strict=True), save_memory=True)
+        is_short = (long_moves == 0) & trial.finite & ~trial.first
+        return is_short & (excess <= 0) & ~last.cut_short, is_short, pull
 
     def _read_probe(
-        self, state: State, last: Pass, series: probe.Series
+        self,
+        series: probe.Series,
+        trial: Trial,
+        shift: Vector,
+        past: variables.Variables,
+        scales: probe.Scales,
     ) -> tuple[probe.Series, Array]:
-        trial, probing, eps = last.trial, state.check.probing, max(self.eps)
-        opening = (series.number == 0) & trial.finite
-        strict = self.always_strict | (probing.failed_at < 0)
-        series, clear, over = probe.record(series, trial, self.eps, strict)
-        # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
-        no_higher = trial.decrease >= -rounding_of(trial.old.value, eps).astype(trial.slope.dtype)
+        series, worst = probe.record(series, trial, shift, past, scales)
+        # Still falling so far past a stationary point: a saddle or a maximum.
+        rounding = rounding_of(trial.old.value, max(self.eps)).astype(trial.slope.dtype)
         steeper = (trial.curvature < 0) & (trial.slope + trial.curvature < 0)
-        still_falls, cancelled = divergence.judge(state, trial, probing.start_size, eps)
+        leads_down = trial.finite & steeper & (trial.decrease >= -rounding)
 
-        outcome = jnp.where(still_falls, Status.UNBOUNDED, Status.CONVERGED)
-        outcome = jnp.where(over, jnp.where(clear, outcome, _FAILED), _UNDECIDED)
-        outcome = jnp.where(clear & trial.finite & steeper & no_higher, _WAY_DOWN, outcome)
-        cancelled &= opening & (outcome != Status.UNBOUNDED)
-        return series, jnp.where(cancelled, Status.STALLED, outcome).astype(jnp.int32)
+        outcome = jnp.where(worst >= probe.EXHAUSTED, _FAILED, _UNDECIDED)
+        outcome = jnp.where(worst == probe.RAN_OFF, Status.UNBOUNDED, outcome)
+        outcome = jnp.where(worst <= probe.FLAT, Status.CONVERGED, outcome)
+        outcome = jnp.where((worst <= probe.SUSPECT) & leads_down, _WAY_DOWN, outcome)
+        return series, outcome.astype(jnp.int32)
+
+
+def flat(state: State) -> Vector:
+    """The variables that the probes at this iterate found f to ignore."""
+    probing = state.check.probing
+    is_current = probing.probed_at == state.nit
+    return tuple((code == probe.FLAT) & is_current for code in probing.series.standing)

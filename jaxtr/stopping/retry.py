@@ -59,7 +59,7 @@ class SecondOpinion:
 
     def examine(self, state: State, last: Pass) -> State:
         wanted = last.stuck & (_has_stalled(state) | (state.status == Status.NON_FINITE))
-        wanted &= ~state.check.handed_on
+        wanted &= ~(state.check.handed_on | state.check.stretch.futile)
         return updated(
             hand_over(state, wanted, self.following),
             jnp.where(wanted, Status.RUNNING, state.status),

@@ -23,14 +23,20 @@ _JITTER_ULPS = 2
 class UserTest:
     gtol: Scalar | None
     stop: Callable[[State], Array] | None
+    is_alone: bool  # Otherwise the default test runs too, and says when to give up.
 
     def propose(self, state: State, at: Iterate, proposal: Proposal) -> Proposal:
         return proposal
 
     def examine(self, state: State, last: Pass) -> State:
-        holds = self._gradient_is_small(state, last.here) if self.stop is None else self._ask(state)
-        status = jnp.where(last.stuck, last.cause, Status.RUNNING)
-        return updated(state, jnp.where(holds, Status.CONVERGED, status))
+        holds = False if self.stop is None else self._ask(state)
+        if self.gtol is not None:
+            holds |= self._gradient_is_small(state, last.here)
+        if self.is_alone:
+            status = jnp.where(last.stuck, last.cause, Status.RUNNING)
+            return updated(state, jnp.where(holds, Status.CONVERGED, status))
+        status = jnp.where(holds, Status.CONVERGED, state.status)
+        return updated(state, status, phase=jnp.where(holds, STEP, state.check.phase))
 
     def _ask(self, state: State) -> Array:
         assert self.stop is not None
