@@ -15,6 +15,8 @@ from jaxtr.core.losses import Loss
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.core.part import static
 
+_TYPICAL_COUNT = 1000  # It only chooses the method and checks sizes.
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,8 +41,9 @@ class ResidualObjective(Objective):
 
     @property
     def count(self) -> int:
-        """The number of real residuals."""
-        return vectors.size(jax.eval_shape(layout.to_vector, self.residual_shapes()))
+        """The number of real residuals; a typical one if they are exported with symbolic shapes."""
+        count = vectors.size(jax.eval_shape(layout.to_vector, self.residual_shapes()))
+        return _TYPICAL_COUNT if jax.export.is_symbolic_dim(count) else count
 
     @property
     def scale(self) -> Array:

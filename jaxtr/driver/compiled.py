@@ -17,12 +17,18 @@ import jax
 _MOST_ENTRIES = 200
 
 _entries: OrderedDict[Any, Any] = OrderedDict()
-_lock = threading.Lock()
+_lock = threading.RLock()  # Comparing keys runs the users' own `__eq__`.
 
 
 @jax.tree_util.register_static
 class Transient:
-    """Marks operands that refer to values of an enclosing trace. Nothing is kept for them."""
+    """Marks operands that will never recur, as they refer to values of an enclosing trace.
+
+    Their compiled code is kept here, so that it lasts for one call and no tracer outlives that.
+    """
+
+    def __init__(self) -> None:
+        self.entries: OrderedDict[Any, Any] = OrderedDict()
 
 
 class Structure:
@@ -31,7 +37,7 @@ class Structure:
     def __init__(self, tree: Any) -> None:
         nodes: list[Any] = []
         self.leaves, self.treedef = jax.tree.flatten(tree, is_leaf=nodes.append)  # type: ignore[arg-type]
-        self.holds_tracers = any(isinstance(node, Transient) for node in nodes)
+        self.transient = next((node for node in nodes if isinstance(node, Transient)), None)
         # JAX 0.10 takes two dataclasses with like fields for one structure, so the types go along.
         kinds = tuple(type(node) for node in nodes if hasattr(type(node), "__dataclass_fields__"))
         self.key = (self.treedef, kinds, tuple(getattr(leaf, "shape", ()) for leaf in self.leaves))
@@ -78,16 +84,15 @@ def _jit(driver: Callable[..., Any], treedef: Any) -> Any:
 
 
 def _entry(purpose: Any, structure: Structure, make: Callable[[], Any]) -> Any:
-    if structure.holds_tracers:
-        return make()
     key = (purpose, structure.key)
+    entries = _entries if structure.transient is None else structure.transient.entries
     with _lock:
         # The entry keeps its first key, whose functions are those that the compiled code calls.
-        if (found := _entries.get(key)) is None:
-            found = _entries[key] = make()
-        _entries.move_to_end(key)
-        while len(_entries) > _MOST_ENTRIES:
-            _entries.popitem(last=False)
+        if (found := entries.get(key)) is None:
+            found = entries[key] = make()
+        entries.move_to_end(key)
+        while len(entries) > _MOST_ENTRIES:
+            entries.popitem(last=False)
     return found
 
 

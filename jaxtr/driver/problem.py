@@ -121,12 +121,13 @@ class Problem:
 
     def whole_result(self, result: Result) -> Result:
         x0, selection = without_weak_types(self.x0), self.selection
-        return dataclasses.replace(
-            result,
-            x=selection.merged(result.x, x0),
-            grad=selection.spread(result.grad, x0),
-            flat=None if result.flat is None else selection.spread(result.flat, x0, bool),
-        )
+        flags = {
+            name: selection.spread(tree, x0, bool)
+            for name in ("flat", "_at_fault")
+            if (tree := getattr(result, name, None)) is not None
+        }
+        x, grad = selection.merged(result.x, x0), selection.spread(result.grad, x0)
+        return dataclasses.replace(result, x=x, grad=grad, **flags)
 
 
 def _is_real_scalar(value: Any) -> bool:

@@ -67,7 +67,7 @@ def resume(
         report, state = compiled.call(_resume, *operands, allowance)
         return report, state
 
-    slices.run(advance, first, compiled.notes(problem, settings), max_time, progress=False)
+    slices.run(advance, first, compiled.notes(problem, settings), max_time)
     return state
 
 

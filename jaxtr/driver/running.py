@@ -106,10 +106,8 @@ def solve(
         report, result, carry = compiled.call(_slice, *operands, allowance, donated=(carry,))
         return report, carry[0]
 
-    sizes = compiled.notes(problem, settings)
-    if is_sharded:
-        sizes = dict.fromkeys(range(8), _FIRST_SLICE_IF_SHARDED) | sizes
-    slices.run(advance, slices.Position(0, 0, 0), sizes, max_time, progress)
+    sizes, first = compiled.notes(problem, settings), _FIRST_SLICE_IF_SHARDED if is_sharded else 1
+    slices.run(advance, slices.Position(0, 0, 0), sizes, max_time, progress, first)
     if jax.debug_nans.value and result.status == Status.NON_FINITE:
         problem.objective().evaluate(problem.selection.varied(result.x))  # JAX names the cause.
     return thawed(result)

@@ -44,7 +44,8 @@ def run(
     at: Position,
     sizes: dict[int, int],
     max_time: float | None,
-    progress: bool,
+    progress: bool = False,
+    first_size: int = 1,
 ) -> None:
     """Call `advance` until the run ends or the time is up.
 
@@ -56,8 +57,8 @@ def run(
         if left is not None and speed is None:
             advance(at, Allowance(0, UNLIMITED))[0].block_until_ready()  # Compile, off the clock.
         began, before = time.perf_counter(), at
-        report, state = advance(at, _allowance(sizes.get(at.stage, 1), speed, left))
-        at = Position(*_awaited(report))
+        report, state = advance(at, _allowance(sizes.get(at.stage, first_size), speed, left))
+        at = Position(*jax.block_until_ready(report).tolist())  # This wait hears Ctrl-C too.
         seconds = max(time.perf_counter() - began, 1e-9)
 
         speed = max(at.work - before.work, 1) / seconds
@@ -82,8 +83,3 @@ def _allowance(size: int, speed: float | None, seconds_left: float | None) -> Al
     # Products may be much cheaper than the work so far, and a step that is cut changes the run.
     cut_after = min(2 * affordable + speed * SLICE_SECONDS + 2, UNLIMITED)
     return Allowance(max(int(min(size, affordable)), 1), int(cut_after))
-
-
-def _awaited(report: Array) -> list[int]:
-    """One pass can outlast a slice many times over, and this wait can be interrupted."""
-    return jax.block_until_ready(report).tolist()

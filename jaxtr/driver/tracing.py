@@ -34,6 +34,11 @@ def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux:
     """`x` and `selection` come from `variables.read`, and `fun` may be a `SumOfSquares`."""
     if not callable(fun):
         raise TypeError(f"The objective must be a function of x, got {type(fun).__name__}.")
+    if any(jax.export.is_symbolic_dim(leaf.size) for leaf in layout.variables(x)):
+        raise ValueError(
+            "The size of x0 chooses the method and its memory, so it cannot be symbolic. Export a "
+            "program for each size. The data, and a batch axis of vmap, may be symbolic."
+        )
     if not any(leaf.size for leaf in layout.variables(x)):
         raise ValueError(
             "x0 has no number in it to optimise. Pass an array, a number or a pytree of arrays."

@@ -109,13 +109,12 @@ class _Reader:
         if layout.is_static(leaf) or not layout.is_variable(leaf):
             return leaf
         shape = leaf.shape[self._batch_axes :]
-        try:
-            np.broadcast_to(np.empty(mask.shape, bool), shape)
-        except ValueError:
+        sizes = zip(mask.shape[::-1], shape[::-1], strict=False)
+        if mask.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
             raise ValueError(
                 f"wrt has shape {mask.shape} where {_name(path)} has shape {shape}. Give one "
                 "boolean for the whole array, or one for each entry."
-            ) from None
+            )
         number = len(self.roles)
         if isinstance(mask, jax.core.Tracer):
             role, self.entries[number] = MASKED, jnp.broadcast_to(mask, shape)

@@ -24,14 +24,15 @@ def covariance_root(
 
     Those that are not `inside` count as known.
     """
-    n, m = vectors.size(layout.to_vector(x)), objective.count
-    check_size(max(m, n), n)
+    n = vectors.size(layout.to_vector(x))
+    check_size(max(objective.count, n), n)
     r, columns = objective.jacobian(x)
+    m = r.size  # It may be symbolic.
     columns = jnp.where(inside[:, None], columns, 0)
 
     # Columns of norm 1 make the rank independent of the units. The result does not depend on them.
     units = jax.lax.stop_gradient(quotient(1, column_norms(columns), 1))
-    scaled = jnp.pad(units[:, None] * columns, ((0, 0), (0, max(n - m, 0))))
+    scaled = jnp.pad(units[:, None] * columns, ((0, 0), (0, jax.core.max_dim(n - m, 0))))
     basis, singular, _ = jnp.linalg.svd(scaled, full_matrices=False)
     eps = max(objective.eps, float(jnp.finfo(singular.dtype).eps))
     null = singular <= 8 * eps * singular[0]
@@ -45,7 +46,7 @@ def covariance_root(
     )
     if absolute_sigma:
         return root, unknown
-    return _deviation(objective, r, rank) * root, unknown | (rank >= m)
+    return _deviation(objective, r, rank) * root, unknown | (rank >= jnp.asarray(m, rank.dtype))
 
 
 def likelihood_root(
@@ -103,9 +104,10 @@ def _deviation(objective: ResidualObjective, r: Array, rank: Array) -> Array:
         (r,),
         (jnp.ones_like(r),),
     )
-    mean = jnp.mean(stiffness)
-    correction = 1 + rank / r.size * jnp.var(stiffness) / mean**2
-    return correction * vectors.norm(pull) / (jnp.sqrt(r.size - rank) * jnp.abs(mean))
+    mean, count = jnp.mean(stiffness), jnp.asarray(r.size, r.dtype)
+    rank = rank.astype(r.dtype)
+    correction = 1 + rank / count * jnp.var(stiffness) / mean**2
+    return correction * column_norms(pull[None, :])[0] / (jnp.sqrt(count - rank) * jnp.abs(mean))
 
 
 def check_size(rows: int, columns: int) -> None:

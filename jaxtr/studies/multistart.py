@@ -128,8 +128,7 @@ def _solve(
     on_cpu = _platform(mesh, concrete) == "cpu"
     width = _width(batch_size, rows, on_cpu)
     local = all(len(leaf.devices()) == 1 for leaf in concrete)
-    reusable = not compiled.Structure(shared).holds_tracers  # Else each piece would be compiled.
-    if on_cpu and mesh is None and local and reusable and not _in_context():
+    if on_cpu and mesh is None and local and not _in_context():
         return threads.solve_in_pieces(rows, shared, width, progress), rows.x0
     return compiled.call(program.solve_all, rows, shared, Static((width, mesh, progress)))
 

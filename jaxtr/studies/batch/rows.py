@@ -112,7 +112,9 @@ def _common_length(leaves: list[Any], name: str, remedy: str) -> int:
             f"The arrays in {name} need a leading axis of one length, at least 1; "
             f"got shapes {[leaf.shape for leaf in leaves]}. {remedy}"
         )
-    return lengths.pop()
+    if jax.export.is_symbolic_dim(count := lengths.pop()):
+        raise ValueError(f"The number of rows in {name} cannot be symbolic. Use vmap of minimize.")
+    return count
 
 
 def _repeated(leaf: Any, count: int) -> Any:
