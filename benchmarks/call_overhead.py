@@ -1,6 +1,7 @@
 """The cost of a warm `jaxtr.minimize` call without the user's jit, over the same solve jitted.
 
 Run `python -m benchmarks.call_overhead`. The problems are tiny, so the fixed cost dominates.
+A plain call traces the objective each time; `trace_us` is that part, with making its key.
 """
 
 from collections.abc import Callable
@@ -13,12 +14,21 @@ import jaxtr
 from benchmarks.fixed_steps import chained_rosenbrock, rosenbrock_start
 from benchmarks.measuring import best_seconds_in_turn
 from benchmarks.tabulating import RESULTS, Row, publish
+from jaxtr.driver import arguments, tracing, variables
 
-ROUNDS = 2_000
+ROUNDS = 500
 
 
 def line_misfit(line: dict[str, jax.Array], inputs: jax.Array, outputs: jax.Array) -> jax.Array:
     return jnp.sum((line["slope"] * inputs + line["intercept"] - outputs) ** 2)
+
+
+def network_misfit(weights: list[jax.Array], inputs: jax.Array) -> jax.Array:
+    """Its custom derivative rules are part of the key, and are traced too."""
+    hidden = inputs
+    for matrix in weights:
+        hidden = jax.nn.softplus(jax.nn.relu(hidden @ matrix))
+    return jnp.sum((hidden - 1) ** 2)
 
 
 def compare(
@@ -28,15 +38,20 @@ def compare(
         return jaxtr.minimize(fun, x0, args, method=method)
 
     jitted = jax.jit(solve)
-    calls = [lambda: solve(x0, args), lambda: jitted(x0, args)]
-    plain_result, _ = jax.block_until_ready([call() for call in calls])
-    plain_seconds, jitted_seconds = best_seconds_in_turn(calls, rounds)
+
+    def trace() -> None:
+        tracing.problem(fun, *variables.read(x0), arguments.read(args), has_aux=False)
+
+    calls = [lambda: solve(x0, args), lambda: jitted(x0, args), trace]
+    plain_result, *_ = jax.block_until_ready([call() for call in calls])
+    plain_seconds, jitted_seconds, trace_seconds = best_seconds_in_turn(calls, rounds)
     return {
         "problem": problem,
         "method": method,
         "evaluations": int(plain_result.nfev),
         "plain_us": 1e6 * plain_seconds,
         "jitted_us": 1e6 * jitted_seconds,
+        "trace_us": 1e6 * trace_seconds,
         "ratio": plain_seconds / jitted_seconds,
     }
 
@@ -48,6 +63,7 @@ def main() -> None:
     problems = [
         ("Rosenbrock, n = 2", chained_rosenbrock, rosenbrock_start(2), ()),
         ("line fit, dict and args", line_misfit, line, (inputs, 3 * inputs + 1)),
+        ("three layers with relu", network_misfit, [jnp.eye(2)] * 3, (jnp.ones((1, 2)),)),
     ]
     print(f"Microseconds per call, best of {ROUNDS}, float64\n")
     rows = [compare(*case, method, ROUNDS) for case in problems for method in ("auto", "lbfgs")]

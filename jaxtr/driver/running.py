@@ -91,6 +91,8 @@ def solve(
         if max_time is not None:
             raise ValueError("max_time cannot span several processes. Use max_evaluations.")
         return thawed(compiled.call(_solve, problem, settings))
+    # If some input is committed to a device, a slice returns its carry so, and must take it so.
+    home = next((next(iter(leaf.devices())) for leaf in arrays if leaf.committed), None)
     carry: Any = None
     result: Any = None
     entered = None
@@ -101,7 +103,9 @@ def solve(
         if at.stage != entered:
             carry = None if carry is None else (carry[0]._replace(model=None), carry[1])
             # Made apart from the loop, a new model would not be sharded as x is.
-            carry = carry if is_sharded else compiled.call(_enter, *operands, donated=carry)
+            if not is_sharded:
+                carry = compiled.call(_enter, *operands, donated=carry)
+                carry = carry if home is None else jax.device_put(carry, home)
         entered = at.stage
         report, result, carry = compiled.call(_slice, *operands, allowance, donated=(carry,))
         return report, carry[0]

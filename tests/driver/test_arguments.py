@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental import checkify
 
 import jaxtr
 from tests.driver.calls import QUICK, distance
@@ -77,3 +78,27 @@ def test_debug_nans_passes_a_history_and_catches_the_objective():
         assert jaxtr.minimize(distance, np.ones(2), np.zeros(2), history=99, **QUICK).success
         with pytest.raises(FloatingPointError):
             jaxtr.minimize(distance, np.ones(2), np.full(2, np.nan), history=99, **QUICK)
+
+
+def test_checkify_reports_an_index_out_of_bounds():
+    def solve(index):
+        return jaxtr.minimize(lambda x: distance(x, jnp.arange(3.0)[index]), 0.5, **QUICK).x
+
+    checked = jax.jit(checkify.checkify(solve, checkify.index_checks))
+    error, x = checked(2)
+    assert error.get() is None and x == pytest.approx(2)
+    assert "out-of-bounds" in checked(7)[0].get()
+
+
+def test_export_with_symbolic_data_and_vmap_over_no_rows():
+    def solve(data):
+        return jaxtr.minimize(distance, np.ones(2), data, **QUICK).x
+
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 2"), float)
+    data = np.arange(6.0).reshape(3, 2)
+    mean = jax.export.export(jax.jit(lambda a: jaxtr.minimize(distance, 0.0, a, **QUICK).x))(rows)
+    assert mean.call(data) == pytest.approx(2.5)
+    assert jax.eval_shape(jax.vmap(solve), rows).shape == rows.shape
+    assert jax.vmap(solve)(data[:0]).shape == (0, 2)
+    with pytest.raises(ValueError, match="size of x0.*symbolic"):
+        jax.eval_shape(lambda x: jaxtr.minimize(distance, x, 1.0), rows)

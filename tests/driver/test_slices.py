@@ -16,7 +16,7 @@ from jaxtr import Status
 from jaxtr.driver import compiled, inputs, slices
 from jaxtr.studies import deadline
 from tests.core.test_stages import slanted
-from tests.driver.calls import QUICK, compilations
+from tests.driver.calls import QUICK, compilations, distance
 from tests.helpers import rosenbrock, rosenbrock_start
 
 START = rosenbrock_start()
@@ -55,6 +55,14 @@ def test_slicing_changes_no_bit_and_compiles_nothing(calls, monkeypatch):
         sliced = solve()
     assert not compiled_now and calls.count("_slice") == whole.nfev
     jax.tree.map(np.testing.assert_array_equal, sliced, whole)
+
+
+def test_data_committed_to_a_device_need_no_second_program(monkeypatch):
+    monkeypatch.setattr(slices, "SLICE_SECONDS", 0)
+    data = jax.device_put(np.arange(3.0), jax.devices()[0])
+    with compilations() as compiled_now:
+        result = jaxtr.minimize(distance, np.ones(3), data, **QUICK)
+    assert result.nfev > 1 and len(compiled_now) == 2  # The first state, and the slice.
 
 
 def test_a_quick_solve_is_one_slice(calls):
