@@ -1,6 +1,7 @@
 """How well a solution is determined: the covariance of a fit, and the Hessian of an objective."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Never
 
@@ -52,6 +53,7 @@ def covariance(
     keywords.refuse(covariance, foreign)
     fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
     problem = _problem(fun, x, args, has_aux, wrt)
+    _warn_of_a_scalar(problem, absolute_sigma)
     return compiled.call(_covariance, problem, operand(bounds, problem.x0), Static(absolute_sigma))
 
 
@@ -73,6 +75,7 @@ def standard_errors(
     keywords.refuse(standard_errors, foreign)
     fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
     problem = _problem(fun, x, args, has_aux, wrt)
+    _warn_of_a_scalar(problem, absolute_sigma)
     operands = (problem, operand(bounds, problem.x0), Static(absolute_sigma))
     return layout.thaw(compiled.call(_standard_errors, *operands))
 
@@ -117,6 +120,17 @@ def _problem(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> Problem
     return tracing.problem(fun, *variables.read(x, wrt), arguments.read(args), has_aux).problem
 
 
+def _warn_of_a_scalar(problem: Problem, absolute_sigma: bool) -> None:
+    if problem.loss is None or absolute_sigma:
+        return
+    if [leaf.shape for leaf in problem.function.program.output[0]] == [()]:
+        warnings.warn(
+            "The function returns a scalar, and one residual cannot show its own scatter. If it is "
+            "a negative log-likelihood, pass likelihood=True. Otherwise return all the residuals.",
+            stacklevel=3,
+        )
+
+
 def _covariance(problem: Problem, *operands: Any) -> Array:
     root, unknown = _covariance_root(problem, *operands)
     matrix = jnp.where(unknown[:, None] | unknown[None, :], jnp.inf, matmul(root, root.T))
@@ -139,15 +153,6 @@ def _covariance_root(problem: Problem, bounds: Any, absolute_sigma: Static) -> t
     inside = matrices.inside_of(box, x) & (vectors.flatten(layout.to_vector(varies)) != 0)
     if not isinstance(objective, ResidualObjective):
         return matrices.likelihood_root(objective, x, inside, box)
-    if (
-        objective.count == 1
-        and objective.residual_shapes()[0].ndim == 0
-        and not absolute_sigma.content
-    ):
-        raise ValueError(
-            "The function returns a scalar, and one residual cannot show its own scatter. If it is "
-            "a negative log-likelihood, pass likelihood=True. Otherwise return all the residuals."
-        )
     return matrices.covariance_root(objective, x, inside, absolute_sigma.content)
 
 

@@ -79,10 +79,11 @@ class Captured:
         return [arrays[variable] for variable in used], self.values[self.constants :]
 
     def unfolded(self) -> "Captured":
-        """With its scalars hidden from XLA, which would round otherwise under the user's `jit`."""
-        scalars = {i: value for i, value in enumerate(self.values) if jnp.ndim(value) == 0}
-        hidden = lax.optimization_barrier(scalars) if scalars else {}
-        values = [hidden.get(i, value) for i, value in enumerate(self.values)]
+        """With its floats hidden from XLA, which would round otherwise under the user's `jit`."""
+        lifted = list(enumerate(self.values))[self.constants :]
+        hidden = {index: value for index, value in lifted if jnp.ndim(value) == 0}
+        hidden = lax.optimization_barrier(hidden) if hidden else {}
+        values = [hidden.get(index, value) for index, value in enumerate(self.values)]
         return dataclasses.replace(self, values=values)
 
 

@@ -53,7 +53,7 @@ def test_a_saddle_has_no_finite_error_and_a_bound_counts_as_known():
 
 
 def test_a_likelihood_is_not_taken_for_a_residual():
-    with pytest.raises(ValueError, match="likelihood=True"):
+    with pytest.warns(UserWarning, match="likelihood=True"):
         jaxtr.covariance(poisson, PEER.params, DESIGN)
     with pytest.raises(ValueError, match="drop likelihood"):
         jaxtr.covariance(poisson, PEER.params, DESIGN, likelihood=True, loss="huber")
