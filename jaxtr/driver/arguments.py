@@ -49,9 +49,10 @@ def first_that_works(args: Arguments, attempt: Callable[[Arguments], T]) -> T:
             return attempt(reading)
         except Exception as error:
             errors.append(error)
-    # If the first failure was over a list or a table, the user's own mistake is in the second.
+    # The user's own mistake, if there is one, is an error that is not about a wrong reading.
     names = {type(leaf).__name__ for leaf in args.leaves if is_numbers(leaf) or is_table(leaf)}
-    raise errors[len(errors) > 1 and any(name in str(errors[0]) for name in names)]
+    others = (e for e in errors if not any(name in str(e) for name in (*names, "concrete value")))
+    raise next(others, errors[0])
 
 
 def _readings(args: Arguments) -> Iterator[Arguments]:

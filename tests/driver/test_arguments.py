@@ -14,6 +14,7 @@ FRAME = pd.DataFrame({"t": [1.0, 2.0], "y": [3, 4], "name": ["a", "b"]})
 NUMBERS = FRAME[["t", "y"]]
 
 
+@pytest.mark.standard_promotion
 @pytest.mark.parametrize(
     ("fun", "args"),
     [
@@ -42,6 +43,8 @@ def test_a_table_may_be_the_start_or_hold_a_row_for_each_run():
 def test_the_users_own_mistake_is_reported_rather_than_the_list():
     with pytest.raises((TypeError, ValueError), match=r"\(2,\).*\(3,\)"):
         jaxtr.minimize(distance, np.ones(2), [1.0, 2.0, 3.0])
+    with pytest.raises((TypeError, ValueError), match=r"\(2,\).*\(3,\)"):
+        jaxtr.minimize(lambda x, s, y: distance(x.reshape(s), y), np.ones(2), ([2], [1.0, 2, 3]))
     with pytest.raises(KeyError, match="absent"):
         jaxtr.minimize(lambda x, table: distance(x, table["absent"]), np.ones(2), FRAME)
 
