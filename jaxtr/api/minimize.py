@@ -1,10 +1,12 @@
 """The one-call driver."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, Never
 
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
+from jaxtr.core.diagnosis import warn_if_flat
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver import arguments, inputs, keywords, running, tracing, variables
@@ -88,4 +90,9 @@ def minimize(
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)
-        return running.solve(traced.problem, settings, seconds, bool(progress))
+        result = running.solve(traced.problem, settings, seconds, bool(progress))
+    if is_plain_call():
+        # `least_squares` comes this way too, and the warning must point at the user's line.
+        is_direct = not sys._getframe(1).f_globals.get("__name__", "").startswith("jaxtr.api.")
+        warn_if_flat(result, stacklevel=2 if is_direct else 3)
+    return result

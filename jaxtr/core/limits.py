@@ -44,8 +44,9 @@ def work_of(state: State) -> Array:
 
 def fixed_work(task: loop.Task, x: layout.PyTree) -> Array | int:
     """The most that a pass costs, inner solves aside: its evaluation, and any dense derivatives."""
+    evaluations = 1 if task.box is None else 2  # On a bound, one may be made again just inside.
     if not hasattr(task.method.model, "products"):
-        return 1
+        return evaluations
     vector, yes = layout.to_vector(x), jnp.ones((), bool)
     one = jnp.ones((), layout.working_dtype(x))
     at = Iterate(vector, one, vector, one, x, task.objective)
@@ -53,7 +54,7 @@ def fixed_work(task: loop.Task, x: layout.PyTree) -> Array | int:
     points = {"old": at, "new": at, "s": vector, "y": vector, "probe": ~yes}
     trial = Trial(**(dict.fromkeys(Trial._fields, one) | flags | points))  # type: ignore[arg-type]
     products = task.method.model.products(Step(vector, one, one, one, 0), trial)
-    return 1 + (products if isinstance(products, int) else jnp.asarray(products, jnp.int32))
+    return evaluations + jnp.asarray(products, jnp.int32)
 
 
 def has_inner_solves(task: loop.Task) -> bool:

@@ -121,13 +121,9 @@ class Problem:
 
     def whole_result(self, result: Result) -> Result:
         x0, selection = without_weak_types(self.x0), self.selection
-        flags = {
-            name: selection.spread(tree, x0, bool)
-            for name in ("flat", "_at_fault")
-            if (tree := getattr(result, name, None)) is not None
-        }
         x, grad = selection.merged(result.x, x0), selection.spread(result.grad, x0)
-        return dataclasses.replace(result, x=x, grad=grad, **flags)
+        flat, at_fault = (selection.spread(f, x0, bool) for f in (result.flat, result._at_fault))
+        return dataclasses.replace(result, x=x, grad=grad, flat=flat, _at_fault=at_fault)
 
 
 def _is_real_scalar(value: Any) -> bool:

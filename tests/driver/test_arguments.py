@@ -71,9 +71,11 @@ def test_other_libraries_keywords_are_translated(entry):
             getattr(jaxtr, entry)(distance, np.ones(2), **{name: 1})
 
 
-def test_an_objective_that_returns_a_python_number():
-    result = jaxtr.minimize(lambda x: 3, np.ones(2))
-    assert result.success and result.fun == 3 and result.x.tolist() == [1, 1]
+def test_an_objective_that_returns_a_python_number_is_flat():
+    with pytest.warns(RuntimeWarning, match="flat in x") as caught:
+        result = jaxtr.minimize(lambda x: 3, np.ones(2))
+    assert result.success and result.fun == 3 and result.x.tolist() == [1, 1] and result.flat.all()
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_debug_nans_passes_a_history_and_catches_the_objective():

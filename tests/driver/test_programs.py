@@ -156,7 +156,7 @@ def test_stop_and_a_preconditioner_are_read_afresh_and_compiled_once():
         SETTINGS.update(tolerance=1e9)
         idle = solve()
     assert not compiled_now and rough.success and helped.success and idle.success
-    assert idle.nit == 0 < helped.nhev < rough.nhev / 2
+    assert idle.nit == 0 < 2 * helped.nhev < rough.nhev
 
 
 def test_a_python_callback_is_the_current_one():

@@ -40,8 +40,15 @@ def test_held_variables_come_back_unchanged_and_watchers_see_them():
     assert result.success and result.x["a"][1] == 2 and result.x["b"] == 3
     np.testing.assert_allclose(flat(result.x), solution(X0))
     assert not flat(result.grad)[~FREE].any()
-    assert result.flat is None or not flat(result.flat).any()
+    assert not flat(result.flat).any()
     assert seen[0].x["b"] == 3 and seen[0].grad["a"].shape == (3,)
+
+
+def test_a_flat_variable_is_named_by_its_place_in_the_whole_of_x():
+    with pytest.warns(RuntimeWarning, match=r"flat in x\['a'\]\[2\]:") as caught:
+        result = jaxtr.least_squares(lambda x: x["a"][0] - x["b"], X0, wrt=WRT)
+    assert flat(result.flat).tolist() == [False, False, True, False]
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_profile_compiles_once_whichever_entry_is_held():

@@ -106,6 +106,7 @@ def line_misfit(x, times, data, name):
     return jnp.sum(residual**2), {"noise": noise, "name": name}
 
 
+@pytest.mark.standard_promotion
 def test_one_start_fits_many_data_sets():
     times, y = np.linspace(0, 1, 6), np.random.default_rng(0).standard_normal((50, 6))
     keys = jax.random.split(jax.random.key(0), 50)
