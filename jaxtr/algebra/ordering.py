@@ -22,18 +22,11 @@ def find_band(sets: Sets, shapes: Sequence[tuple[int, ...]]) -> Pattern | None:
     rows, slots = np.nonzero((sets >= 0) & (sets != EMPTY))
     columns = sets[rows, slots]
     degree = np.maximum(np.bincount(rows, minlength=n), np.bincount(columns, minlength=n))
-    is_global = degree > min(2 * MOST_NEIGHBOURS + 1, n // 2)
-    is_vague = sets[:, 0] < 0
-    if np.sum(is_global | is_vague) <= min(MOST_GLOBALS, n // 2):
-        is_global |= is_vague
-    sizes = np.array([math.prod(shape) for shape in shapes])
-    is_exact = not np.any(is_vague & ~is_global)
-    if not is_exact:
-        is_global |= np.repeat(sizes <= min(MOST_GLOBALS, sizes.max() // 4), sizes)
-    if is_global.sum() > MOST_GLOBALS or is_global.all():
+    is_global, is_exact = _globals(degree, sets[:, 0] < 0, shapes)
+    chain, count = np.flatnonzero(~is_global), int(is_global.sum())
+    if count > MOST_GLOBALS or count == n:
         return None
 
-    chain = np.flatnonzero(~is_global)
     coupled = ~(is_global[rows] | is_global[columns]) & (rows != columns)
     rows, columns = rows[coupled], columns[coupled]
 
@@ -42,30 +35,46 @@ def find_band(sets: Sets, shapes: Sequence[tuple[int, ...]]) -> Pattern | None:
         place[order] = np.arange(len(order))
         return int(np.abs(place[rows] - place[columns]).max(initial=0))
 
-    times = np.concatenate([*map(_times, shapes)])[chain]
-    by_time = chain[np.argsort(times, kind="stable")]
+    # Hidden couplings most likely join entries of about one time, so then that order is preferred.
+    by_time = chain[np.argsort(np.concatenate([*map(_times, shapes)])[chain], kind="stable")]
     order = min([chain, by_time], key=bandwidth) if is_exact else by_time
     # No order does better than half the largest number of neighbours.
     if bandwidth(order) > (np.bincount(rows).max(initial=0) if is_exact else MOST_NEIGHBOURS):
-        graphs = _cuthill_mckee(rows, columns, n)
-        order = min([order, graphs[~is_global[graphs]]], key=bandwidth)
-    width = bandwidth(order)
+        by_graph = _cuthill_mckee(rows, columns, n)
+        order = min([order, by_graph[~is_global[by_graph]]], key=bandwidth)
 
-    if not is_exact:
-        lengths = [max(s) for s, size in zip(shapes, sizes, strict=True) if size > MOST_GLOBALS]
-        stride = round(len(chain) / max(lengths, default=len(chain)))
-        marks = sets[chain, :2]
-        alike = bool(lengths) and max(lengths) - min(lengths) <= _GUESSED_STEPS
-        looks_up = INDEXED in marks and MIXED not in marks and alike and n < _GUESS_BELOW
-        if width < max(stride, 1) and not looks_up:
-            return None
-        width = max(_GUESSED_STEPS * stride, min(2 * width, MOST_NEIGHBOURS), width)
-    count = n - len(chain)
-    if width + count == 0 or width > MOST_NEIGHBOURS or n * (width + count) > _MOST_ENTRIES:
+    width = bandwidth(order) if is_exact else _guess(bandwidth(order), sets[chain, :2], shapes)
+    if width is None or width > MOST_NEIGHBOURS or not 0 < n * (width + count) <= _MOST_ENTRIES:
         return None
     order = np.concatenate([order, np.flatnonzero(is_global)]).astype(np.int32)
     width = max(min(width, len(chain) - 1), 1)
     return Pattern(width, count, None if np.array_equal(order, np.arange(n)) else order)
+
+
+def _globals(
+    degree: NDArray, is_marked: NDArray, shapes: Sequence[tuple[int, ...]]
+) -> tuple[NDArray, bool]:
+    """Which variables are global, and whether all couplings among the others are listed."""
+    is_global = degree > min(2 * MOST_NEIGHBOURS + 1, len(degree) // 2)
+    if np.sum(is_global | is_marked) <= min(MOST_GLOBALS, len(degree) // 2):
+        return is_global | is_marked, True
+    # A small array beside a long one most likely holds parameters.
+    sizes = np.array([math.prod(shape) for shape in shapes])
+    return is_global | np.repeat(sizes <= min(MOST_GLOBALS, sizes.max() // 4), sizes), False
+
+
+def _guess(listed: int, marks: Sets, shapes: Sequence[tuple[int, ...]]) -> int | None:
+    """A bandwidth where some couplings are hidden, or None if nothing suggests a chain."""
+    lengths = [max(shape) for shape in shapes if math.prod(shape) > MOST_GLOBALS]
+    if not lengths:
+        return None
+    per_step = max(round(len(marks) / max(lengths)), 1)
+    guess = max(_GUESSED_STEPS * per_step, 2 * listed)
+    if listed >= per_step:  # The listed couplings reach from one step to another.
+        return max(listed, min(guess, MOST_NEIGHBOURS))
+    are_series = max(lengths) - min(lengths) <= _GUESSED_STEPS
+    only_by_index = INDEXED in marks and MIXED not in marks
+    return guess if are_series and only_by_index and len(marks) < _GUESS_BELOW else None
 
 
 def _times(shape: tuple[int, ...]) -> NDArray:

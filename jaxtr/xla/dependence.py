@@ -5,6 +5,7 @@ the arrays that it is given, so the answer holds for any data.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -77,39 +78,37 @@ def _follow(jaxpr: Any, operands: list[Operand], largest: int) -> list[Operand]:
 
 
 def _apply(equation: Any, operands: list[Operand], largest: int) -> list[Operand]:
-    name, params, shapes = (
-        equation.primitive.name,
-        equation.params,
-        [*map(_shape, equation.outvars)],
-    )
-    widths = [each.sets.shape[-1] for each in operands if each.sets is not None]
-    if not widths and all(each.value for each in operands) and not equation.effects:
-        return [
-            Operand(shape, None, value)
-            for shape, value in zip(shapes, _later(equation, operands), strict=True)
-        ]
-    if name in _CALLS:
-        return _follow(params.get("jaxpr") or params["call_jaxpr"], operands, largest)
+    params, shapes = equation.params, rules.shapes_of(equation)
+    varies = any(each.sets is not None for each in operands)
+    if not varies and all(each.value for each in operands) and not equation.effects:
+        return [*map(Operand, shapes, itertools.repeat(None), _later(equation, operands))]
     # Integers and booleans have no derivative.
     smooth = [
         math.prod(shape) > 0 and jnp.issubdtype(getattr(out.aval, "dtype", bool), jnp.inexact)
         for out, shape in zip(equation.outvars, shapes, strict=True)
     ]
-    if not widths or not any(smooth):
-        return [*map(Operand, shapes)]
-    size = max(map(math.prod, shapes))
-    if name in _CONTROL_FLOW:
-        found = _CONTROL_FLOW[name](equation, operands, largest)
-    elif size > largest or size * max(widths) > index_sets.MOST_ENTRIES:
+    try:
+        if equation.primitive.name in _CALLS:
+            return _follow(params.get("jaxpr") or params["call_jaxpr"], operands, largest)
+        if not varies or not any(smooth):
+            return [*map(Operand, shapes)]
+        found = _by_rule(equation, operands, largest)
+    # Another version of JAX may change a primitive. That must cost the band, and not the solve.
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
         found = rules.unknown(equation, operands)
-    else:
-        found = (dependence_by_index.rule_for(equation) or rules.rule_for(equation))(
-            equation, operands
-        )
-    return [
-        Operand(s, sets if kept else None)
-        for s, sets, kept in zip(shapes, found, smooth, strict=True)
-    ]
+    kept = (sets if is_smooth else None for sets, is_smooth in zip(found, smooth, strict=True))
+    return [*map(Operand, shapes, kept)]
+
+
+def _by_rule(equation: Any, operands: list[Operand], largest: int) -> list[Any]:
+    if equation.primitive.name in _CONTROL_FLOW:
+        return _CONTROL_FLOW[equation.primitive.name](equation, operands, largest)
+    size = max(map(math.prod, rules.shapes_of(equation)))
+    width = max(each.sets.shape[-1] for each in operands if each.sets is not None)
+    if size > largest or size * width > index_sets.MOST_ENTRIES:
+        return rules.unknown(equation, operands)
+    rule = dependence_by_index.rule_for(equation) or rules.rule_for(equation)
+    return rule(equation, operands)
 
 
 def _later(equation: Any, operands: list[Operand]) -> list[Callable[[], Any]]:
@@ -144,18 +143,13 @@ def _scan(equation: Any, operands: list[Operand], largest: int) -> list[Any]:
     params, length = equation.params, equation.params["length"]
     fixed, carried = _scan_counts(params)
     starts, order = operands[fixed : fixed + carried], -1 if params["reverse"] else 1
-    if length == 0:
-        return rules.unknown(equation, operands)
     avals = [atom.aval for atom in equation.invars]
     avals[fixed : fixed + carried] = (
         jax.ShapeDtypeStruct((length, *aval.shape), aval.dtype)
         for aval in avals[fixed : fixed + carried]
     )
     axes = (None,) * fixed + (0,) * (len(operands) - fixed)
-    try:
-        body = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(params["jaxpr"]), axes))(*avals)
-    except (NotImplementedError, TypeError, ValueError):  # Not every primitive can be batched.
-        return rules.unknown(equation, operands)
+    body = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(params["jaxpr"]), axes))(*avals)
 
     def handed_on(start: Operand, ends: Sets | None, is_local: bool) -> Operand:
         shape, both = (length, *start.shape), [s for s in (start.sets, ends) if s is not None]
