@@ -123,3 +123,16 @@ def test_memory_is_a_few_vectors_for_each_diagonal():
     solve = jax.jit(lambda x: jaxtr.minimize(rosenbrock, x, method=method, gtol=1e-6))
     compiled = solve.lower(jax.ShapeDtypeStruct((n,), float)).compile()
     assert peak_bytes(compiled) / (8 * n) < 30 + 5 * 10
+
+
+def test_held_entries_leave_a_band_and_its_products_keep_to_the_limit():
+    def solve(limit):
+        options = {"method": "newton-banded", "wrt": inner, "max_evaluations": limit}
+        return jaxtr.minimize(smoother, np.zeros(T), DATA, **options)
+
+    inner = np.arange(T) % (T - 1) > 0
+    result, hessian = solve(500), np.eye(T) + STIFFNESS * CURVATURE.T @ CURVATURE
+    assert result.success
+    assert_allclose(result.x[1:-1], np.linalg.solve(hessian[1:-1, 1:-1], DATA[1:-1]), atol=1e-7)
+    for limit in range(2, 20):
+        assert work(solve(limit)) <= limit
