@@ -6,6 +6,7 @@ O(n·(b + k)²) time and O(n·(b + k)) memory. Its loops visit one row at a time
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,36 +75,40 @@ def measure(
     """
     n, dtype = vectors.size(like), vectors.dtype(like)
     length, period = n - pattern.globals, 2 * pattern.bandwidth + 1
-    place = jnp.arange(n, dtype=jnp.int32)
-    comb_of = jnp.where(place < length, lax.rem(place, jnp.int32(period)), place - length + period)
+
+    def comb_of(place: Array) -> Array:
+        return jnp.where(place < length, lax.rem(place, jnp.int32(period)), place - length + period)
+
+    # Made anew in each loop, since one array for them all would be kept in memory.
+    places = functools.partial(jnp.arange, dtype=jnp.int32)
 
     def product(v: Array) -> Array:
         return pattern.arrange(operator(pattern.restore(v, like)))
 
     def read_comb(comb: Array, images: Array) -> Array:
-        return vectors.write(images, comb, product((comb_of == comb).astype(dtype)))
+        return vectors.write(images, comb, product((comb_of(places(n)) == comb).astype(dtype)))
 
     images = jnp.zeros((period + pattern.globals, n), dtype)
     images = lax.fori_loop(
         jnp.int32(0), jnp.where(wanted, jnp.int32(len(images)), 0), read_comb, images
     )
-    units = _unit_diagonal(_take(images, (comb_of, place)))
+    units = _unit_diagonal(_take(images, (comb_of(places(n)), places(n))))
     noise = vectors.noise(units, seed=1)
     image = lax.cond(wanted, lambda: units * product(units * noise), lambda: 0 * noise)
 
     border = units[length:, None] * images[period:] * units[None, :]
-    row, scales, v = place[:length], units[:length], noise[:length]
+    scales, v = units[:length], noise[:length]
 
     def read_diagonal(offset: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """The mean of the two readings of each entry, and what is left of the noise's image."""
-        rows, error = carry
+        (rows, error), row = carry, places(length)
 
         def later(series: Array) -> Array:
             padded = jnp.pad(series[:length], (0, pattern.bandwidth))
             return lax.dynamic_slice_in_dim(padded, offset, length, allow_negative_indices=False)
 
         entries = _take(images, (lax.rem(row + offset, jnp.int32(period)), row))
-        entries += _take(images, (comb_of[:length], jnp.minimum(row + offset, length - 1)))
+        entries += _take(images, (comb_of(row), jnp.minimum(row + offset, length - 1)))
         entries *= scales * later(units) / 2
         mirrored = jnp.where(offset > 0, jnp.roll(entries * v, offset), 0)
         error -= entries * later(noise) + mirrored

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 
 from jaxtr.xla import index_sets
-from jaxtr.xla.dependence_rules import Operand, Rule, unknown
-from jaxtr.xla.index_sets import EMPTY, MIXED, merged, spread, union
+from jaxtr.xla.dependence_rules import Operand, Rule, shapes_of, unknown
+from jaxtr.xla.index_sets import EMPTY, INDEXED, MIXED, merged, spread, union
 
 _SHORT_AXES = 16  # Entries, such as the components of a state or the months of a year.
 _MOST_WRITES = 2 * index_sets.MOST_NEIGHBOURS + 1  # To one place, beyond which none is listed.
@@ -22,11 +22,34 @@ _MOST_WRITES = 2 * index_sets.MOST_NEIGHBOURS + 1  # To one place, beyond which 
 
 def rule_for(equation: Any) -> Rule | None:
     name = equation.primitive.name
+    if _picks_most_entries(equation):
+        return _as_if_in_order
     if name.startswith("scatter"):
         return _scatter
     return {"gather": _read, "dynamic_slice": _read, "dynamic_update_slice": _update_slice}.get(
         name
     )
+
+
+def _picks_most_entries(equation: Any) -> bool:
+    """Whether the indices name most of a vector, as they do when `wrt` holds a few entries."""
+    # The gather that transposes such a scatter is not marked as unique.
+    if not (equation.params.get("unique_indices") or equation.primitive.name == "gather"):
+        return False
+    whole, indices = (atom.aval.shape for atom in equation.invars[:2])
+    is_list = len(whole) == 1 and whole[0] > _SHORT_AXES and indices[1:] == (1,)
+    return is_list and whole[0] / 2 < indices[0] < whole[0]
+
+
+def _as_if_in_order(equation: Any, operands: list[Operand]) -> list[Any]:
+    """Indices that are not known most likely ascend, which brings no neighbours further apart."""
+    rule = _read if equation.primitive.name == "gather" else _scatter
+    whole, indices, *updates = operands
+    if indices.value:
+        return rule(equation, operands)
+    ascending = np.arange(indices.shape[0], dtype=np.int32)[:, None]
+    (sets,) = rule(equation, [whole, indices._replace(value=lambda: ascending), *updates])
+    return [union([sets, np.array([INDEXED], np.int32)], shapes_of(equation)[0])]
 
 
 def _places(

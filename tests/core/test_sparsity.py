@@ -43,6 +43,18 @@ FORMS = {
     "flat": (lambda x: jnp.sum(jnp.diff(x, 2) ** 2), ones(T), 2, 0),
     "(T, k)": (lambda x: dynamics(*x.T), ones(T, 2), 3, 0),
     "chosen columns": (lambda x: dynamics(*x[:, np.array([1, 0])].T), ones(T, 2), 3, 0),
+    "first state held": (
+        lambda x: walk(
+            jnp.ones(6 * T)
+            .at[np.arange(6, 6 * T)]
+            .set(x, unique_indices=True)
+            .reshape(T, 6)
+            .T.cumsum(0)
+        ),
+        ones(6 * T - 6),
+        22,
+        0,
+    ),
     "(k, T)": (lambda x: dynamics(*x), ones(2, T), 3, 0),
     "dict": (lambda x: dynamics(**x), {"u": ones(T), "v": ones(T)}, 3, 0),
     "blocks": (lambda x: dynamics(x[:T], x[T:]), ones(2 * T), 4, 0),
