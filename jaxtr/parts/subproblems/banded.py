@@ -71,15 +71,14 @@ class Banded:
         most_products: Array | None = None,
     ) -> Step:
         """`most_products` is what is left of the run's `max_evaluations`."""
-        budget = {} if most_products is None else {"most_products": most_products}
         quadratic.require("operator", self)
         pattern = self._pattern(quadratic)
         if pattern is None:
-            return self.inner.solve(quadratic, radius, escape, **budget)
+            return self.inner.solve(quadratic, radius, escape, most_products=most_products)
         zero, count = jnp.zeros_like(radius), jnp.zeros((), jnp.int32)
         return lax.cond(
             radius > 0,
-            lambda: self._step(pattern, quadratic, radius, escape, budget),
+            lambda: self._step(pattern, quadratic, radius, escape, most_products),
             lambda: Step(vectors.zeros_like(quadratic.at.x), zero, zero, zero, count),
         )
 
@@ -104,10 +103,10 @@ class Banded:
         quadratic: Quadratic,
         radius: Array,
         escape: Array | bool,
-        budget: dict[str, Array],
+        most_products: Array | None,
     ) -> Step:
         at, product = quadratic.at, quadratic.require("operator", self)()
-        affordable = not budget or budget["most_products"] > pattern.products
+        affordable = most_products is None or most_products > pattern.products
         spent = jnp.where(affordable, jnp.int32(pattern.products), 0)
         band, scales, misfit = bands.measure(
             lambda v: product(vectors.masked(v, at.free)), pattern, at.x, affordable
@@ -133,7 +132,8 @@ class Banded:
         model = dataclasses.replace(
             quadratic, operator=lambda: product, precondition=precondition, subspace=None
         )
-        step = self.inner.solve(model, reach, escape, **{k: n - spent for k, n in budget.items()})
+        left = None if most_products is None else most_products - spent
+        step = self.inner.solve(model, reach, escape, most_products=left)
         step = _fitted(step, vectors.norm(pattern.arrange(step.vector) / units), radius, escape)
         return step._replace(products=step.products + spent)
 
