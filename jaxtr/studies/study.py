@@ -112,7 +112,8 @@ def _best_index(values: Array, status: Array) -> Array:
     converged = finite & (status == int(Status.CONVERGED))
     eligible = jnp.where(converged.any(), converged, finite)
     # With no finite value at all, an infinite one still says more than a NaN.
-    scores = jnp.where(finite.any(), jnp.where(eligible, values, jnp.inf), jnp.isnan(values))
+    is_nan = jnp.isnan(values).astype(values.dtype)
+    scores = jnp.where(finite.any(), jnp.where(eligible, values, jnp.inf), is_nan)
     return jnp.argmin(scores)
 
 

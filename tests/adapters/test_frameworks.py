@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from flax import nnx
 
 import jaxtr
@@ -32,9 +33,10 @@ def test_flax_nnx_optimizer():
         step(model, optimizer)
     assert loss(model) < 1e-5
     np.testing.assert_allclose(optimizer.opt_state.value[...], loss(model), rtol=1e-2)
-    assert optimizer.opt_state.nfev[...] < 1.5 * 150  # No update was taken for a new batch.
+    assert optimizer.opt_state.nfev[...] < 150 * 3 // 2  # No update was taken for a new batch.
 
 
+@pytest.mark.standard_promotion
 def test_equinox_module():
     def loss(model, inputs):
         return jnp.mean((jax.vmap(model)(inputs) - TARGETS) ** 2)

@@ -57,9 +57,10 @@ def test_units_do_not_matter(dtype, rtol, units, size):
     result = jaxtr.least_squares(rescaled, x0, tuple(args))
     assert result.success and result.nfev <= 30
     assert result.x.dtype == result.fun.dtype == dtype
-    np.testing.assert_allclose(result.x / np.array(units), by_scipy(NOISY).x, rtol=rtol)
+    np.testing.assert_allclose(np.asarray(result.x) / units, by_scipy(NOISY).x, rtol=rtol)
 
 
+@pytest.mark.standard_promotion
 def test_pytrees_complex_numbers_and_aux():
     def residual(p, label):
         misfit = {"z": p["z"] ** 2 - (3 + 4j), "rest": [p["w"] - p["z"].real, None, jnp.zeros(0)]}

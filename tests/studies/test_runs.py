@@ -96,7 +96,8 @@ def test_a_queue_does_not_pay_for_finished_lanes_and_hides_idle_ones(monkeypatch
     options = {"method": "lbfgs", "stop": stop, "callback": accepted.append}
     results = jaxtr.multistart(himmelblau, starts, batch_size=4, **options).results
     assert results.success.all() and len(accepted) == results.nit.sum()
-    assert len(passes) <= results.nfev.sum() / 4 + results.nfev.max() < results.nfev[::4].sum() / 2
+    nfev = np.asarray(results.nfev)
+    assert len(passes) <= nfev.sum() / 4 + nfev.max() < nfev[::4].sum() / 2
 
 
 def line_misfit(x, times, data, name):
