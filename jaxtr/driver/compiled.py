@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 # A problem takes three to six. Some hundreds of compiled loops exhaust a process's memory maps.
 _MOST_ENTRIES = 200
@@ -77,7 +78,9 @@ def _jitted(driver: Callable[..., Any], operands: Any, donated: Any) -> tuple[An
 def _jit(driver: Callable[..., Any], treedef: Any) -> Any:
     def run(kept: list[Any], donated: list[Any]) -> Any:
         with on_mesh_of(kept):
-            return driver(*treedef.unflatten([*kept, *donated]))
+            # jaxlib 0.10 aborts on a single kernel that is given an empty array as a parameter.
+            leaves = (jnp.zeros_like(a) if jnp.size(a) == 0 else a for a in (*kept, *donated))
+            return driver(*treedef.unflatten(leaves))
 
     run.__name__ = driver.__name__.lstrip("_")  # For logs and profiles.
     return jax.jit(run, donate_argnums=1)

@@ -54,7 +54,8 @@ def sample_starts(
 
     def stretch(block: Array, low: Array, high: Array) -> Array:
         block, low, high = block.reshape(count, *low.shape), low[None], high[None]
-        return jnp.clip(((1 - block) * low + block * high).astype(low.dtype), low, high)
+        between = (1 - block) * low.astype(dtype) + block * high.astype(dtype)
+        return jnp.clip(between.astype(low.dtype), low, high)
 
     blocks = zip(jax.lax.split(unit, sizes, axis=1), corners, strict=True)
     return layout.thaw(structure.unflatten(stretch(block, *pair) for block, pair in blocks))
@@ -70,7 +71,8 @@ def _corners(lower: PyTree, upper: PyTree) -> tuple[list[tuple[Array, Array]], A
         raise ValueError(f"lower and upper must both be shaped like one start, got {shapes}.")
     corners = []
     for low, high in zip(lows, highs, strict=True):
-        dtype = jnp.result_type(low, high)
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(low, high)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"lower and upper must hold real numbers, got {dtype}.")
         if not any(isinstance(limit, jax.core.Tracer) for limit in (low, high)):
