@@ -84,6 +84,12 @@ def working_dtype(tree: PyTree) -> Any:
     return jnp.dtype(jnp.float64 if wide else jnp.float32)
 
 
+def widest(*items: Any) -> Any:
+    """The dtype that holds all these dtypes or values, whatever JAX's rule of promotion is set to."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*items)
+
+
 def to_vector(tree: PyTree) -> Vector:
     dtype = working_dtype(tree)
     return tuple(

@@ -58,7 +58,7 @@ class Objective:
         return float(jnp.finfo(self.output()[0].dtype).eps)
 
     def value_dtype(self, x: PyTree) -> Any:
-        return jnp.promote_types(self.output()[0].dtype, layout.working_dtype(x))
+        return layout.widest(self.output()[0].dtype, layout.working_dtype(x))
 
     def value_and_aux(self, vector: Vector, like: PyTree) -> tuple[Array, PyTree]:
         value, aux = self.function(self.inputs, layout.from_vector(vector, like))

@@ -71,8 +71,7 @@ def _corners(lower: PyTree, upper: PyTree) -> tuple[list[tuple[Array, Array]], A
         raise ValueError(f"lower and upper must both be shaped like one start, got {shapes}.")
     corners = []
     for low, high in zip(lows, highs, strict=True):
-        with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(low, high)
+        dtype = layout.widest(low, high)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"lower and upper must hold real numbers, got {dtype}.")
         if not any(isinstance(limit, jax.core.Tracer) for limit in (low, high)):

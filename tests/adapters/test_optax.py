@@ -166,6 +166,7 @@ def test_chain_scan_and_vmap_with_one_bad_lane():
     assert optax.tree.get(state, "status")[1] == Status.NON_FINITE
 
 
+@pytest.mark.standard_promotion
 def test_mixed_leaves_keep_their_dtypes_and_the_state_can_be_donated():
     def loss(p):
         real = jnp.sum((p["w"] - np.float64(2)) ** 2) + (p["half"].astype(float) - 1) ** 2

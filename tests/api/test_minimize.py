@@ -141,7 +141,7 @@ def test_a_preconditioner_saves_products():
         for method in ("newton-cg", exact)
     )
     np.testing.assert_allclose(helped.x["u"], np.linalg.solve(matrix, np.ones(n)))
-    assert helped.success and plain.success and helped.nhev < plain.nhev / 5
+    assert helped.success and plain.success and 5 * helped.nhev < plain.nhev
 
 
 def test_a_result_prints_briefly():

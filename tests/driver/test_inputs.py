@@ -129,7 +129,7 @@ def test_auto_falls_back_on_gradients():
     ("fun", "x0", "options", "error", "message"),
     [
         (lambda x: x**2, [1.0, 2], {}, TypeError, r"scalar.*\(2,\).*jnp.sum"),
-        (lambda x: x * 1j, 1.0, {}, TypeError, "complex.*jnp.real"),
+        (lambda x: x.astype(complex), 1.0, {}, TypeError, "complex.*jnp.real"),
         (lambda x: (x, x), 1.0, {}, TypeError, "has_aux=True"),
         (lambda x: x, 1.0, {"has_aux": True}, TypeError, "pair"),
         (lambda x: None, 1.0, {}, TypeError, "real scalar"),

@@ -18,7 +18,7 @@ def test_history_has_a_row_for_each_trial():
     result = jaxtr.minimize(rosenbrock, STARTS[0], method="nmtrn", gtol=1e-6, history=200)
     trials, history = int(result.nfev) - 1, jax.device_get(result.history)
     assert np.isfinite(history.value[:trials]).all() and np.isnan(history.value[trials:]).all()
-    assert history.accepted.sum() == result.nit and history.value[trials - 1] == result.fun
+    assert history.accepted.sum() == int(result.nit) and history.value[trials - 1] == result.fun
     assert history.radius[0] == 10
     np.testing.assert_array_equal(history.accepted, history.ratio >= 1e-5)
     assert (history.value[:trials] <= history.reference[:trials]).all()

@@ -49,7 +49,7 @@ def pack(state: State, count: Array, status: Array, pace: Any) -> OptaxState:
     fields.update({name: jax.tree.leaves(fields[name]) for name in _LIKE_PARAMS})
     solver = {_RENAMED.get(name, name): entry for name, entry in fields.items()}
     # `optax.value_and_grad_from_state` needs the dtype of the loss, which only x can suggest.
-    dtype = jnp.result_type(*(jnp.finfo(leaf.dtype).dtype for leaf in layout.variables(state.x)))
+    dtype = layout.widest(*(jnp.finfo(leaf.dtype).dtype for leaf in layout.variables(state.x)))
     grad = like_params(layout.variables(grad), state.x)
     return OptaxState(count, state.value.astype(dtype), grad, status, nit, nfev, nhev, pace, solver)
 
