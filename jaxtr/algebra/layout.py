@@ -85,7 +85,7 @@ def working_dtype(tree: PyTree) -> Any:
 
 
 def widest(*items: Any) -> Any:
-    """The dtype that holds all these dtypes or values, whatever JAX's rule of promotion is set to."""
+    """The dtype that holds all these dtypes or values, even under strict promotion."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(*items)
 
