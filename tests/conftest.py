@@ -20,7 +20,7 @@ gc.set_threshold(50_000, 20, 20)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-DTYPE_PROMOTION = os.environ.get("JAX_NUMPY_DTYPE_PROMOTION", "standard")
+DTYPE_PROMOTION = os.environ.get("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 jax.config.update("jax_numpy_dtype_promotion", DTYPE_PROMOTION)
 
 settings.register_profile(

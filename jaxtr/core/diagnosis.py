@@ -30,6 +30,7 @@ class Cause(enum.IntEnum):
 
 class Findings(NamedTuple):
     cause: Array
+    magnification: Array | None  # By which the residuals were multiplied.
     flat: Vector
     at_fault: Vector  # The variables that run away, or whose gradient was not finite.
 
@@ -57,6 +58,7 @@ _MESSAGES = {
         "infinite, as when a scale runs to zero. Add a prior or bounds, or try another start."
     ),
 }
+_AT_NOISE = "Noise in the gradient has left x with about half of its digits."
 _ON_ACCELERATORS = (
     " Accelerators round float32 matrix products to 10 bits, unless "
     "jax.default_matmul_precision is 'highest'."
@@ -67,9 +69,10 @@ def describe(result: Any) -> str:
     """The message of one run."""
     status = Status(int(result.status))
     cause = Cause.NONE if result._cause is None else Cause(int(result._cause))
-    if status == Status.CONVERGED:
-        return " ".join(filter(None, [status.message, _of_flat(result.flat)]))
     narrow = any(leaf.dtype not in (np.float64, np.complex128) for leaf in _floats(result))
+    if status == Status.CONVERGED:
+        noise = _AT_NOISE + _ON_ACCELERATORS * narrow if cause == Cause.NOISE else ""
+        return " ".join(filter(None, [status.message, _of_flat(result.flat), noise]))
     names = _names(result._at_fault)
     if status == Status.NON_FINITE:
         at_x = jax.tree.map(lambda leaf: ~np.isfinite(np.asarray(leaf)), result.grad)
@@ -80,7 +83,8 @@ def describe(result: Any) -> str:
                 "zero, also in the unused branch of jnp.where."
             )
     subject = f"{_listed(names or ['x'])} run{'s' * (len(names) < 2)}"
-    text = _MESSAGES.get(cause, status.message)
+    is_cut_off = status in (Status.STEP_LIMIT, Status.CALLBACK)
+    text = status.message if is_cut_off else _MESSAGES.get(cause, status.message)
     text = text.format(names=subject, or_float64=", or use float64" * narrow)
     is_rough = cause == Cause.KINK or status == Status.PRECISION_LIMIT
     return text + _ON_ACCELERATORS * (narrow and is_rough)

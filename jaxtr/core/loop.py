@@ -41,6 +41,7 @@ class Task(NamedTuple):
 def advance(task: Task, state: State) -> tuple[State, Trial]:
     """One pass of the algorithm."""
     objective, method, test, box = task
+    objective = test.view(objective, state)
     old = trials.as_iterate(objective, current_point(state), state.grad_norm, box)
 
     # 1. Minimise the model within the radius, which gives the step d.

@@ -221,6 +221,9 @@ class StopTest(Protocol):
     def restart(self, state: State) -> Any:
         """The state for a run from `state.x`."""
 
+    def view(self, objective: Objective, state: State) -> Objective:
+        """The objective for the next pass: the same, or a multiple that is easier to compute."""
+
     def propose(self, state: State, at: Iterate, by_method: Callable[..., Proposal]) -> Proposal:
         """The next point. `by_method(wanted, escape)` is the method's, and is cheap if unwanted."""
 

@@ -139,10 +139,21 @@ def final_point(state: State, eps: float) -> Point:
 
 def result_of(state: State, eps: float, history: History | None) -> Result:
     counts = (state.nit, state.nfev, state.njev, state.nhev)
-    cause, *flags = state.check.findings(state)
+    cause, magnification, *flags = state.check.findings(state)
     flat, at_fault = (_like_gradient(each, state.grad) for each in flags)
     point, status = final_point(state, eps), final_status(state)
+    if magnification is not None:
+        point = _unmagnified(point, magnification)
     return Result(*point, status, *counts, history, flat, cause, at_fault)
+
+
+def _unmagnified(point: Point, factor: Array) -> Point:
+    def undo(leaf: Array) -> Array:
+        # One factor at a time, behind a barrier, since its square may overflow.
+        divisor = factor.astype(leaf.dtype)
+        return lax.optimization_barrier(leaf / divisor) / divisor
+
+    return point._replace(f=undo(point.f), g=jax.tree.map(undo, point.g))
 
 
 def _like_gradient(flags: Vector, grad: PyTree) -> PyTree:

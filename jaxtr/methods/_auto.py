@@ -24,9 +24,9 @@ from jaxtr.xla.index_sets import MOST_NEIGHBOURS
 Preset: TypeAlias = Callable[..., TrustRegion]
 
 DENSE_UP_TO = 100  # Variables. Beyond, a Hessian takes more products than most CG solves do.
-# From these numbers of variables, memory counts for more than evaluations. With 8 pairs a whole
+# From these numbers of variables, memory counts for more than evaluations. With 7 pairs a whole
 # solve holds 34 vectors.
-_PAIRS_IF_LARGE = {100_000: 8, 10_000: 10}
+_PAIRS_IF_LARGE = {100_000: 7, 10_000: 10}
 _SMALL = 30  # Variables, up to which a dense step costs less than one with pairs.
 _PAIRS = (10, 20, 30, 40)
 _LOOP_OPERATIONS = 12_000  # What a pass costs anyway, in the units of `cost.operations`.
@@ -99,7 +99,7 @@ def _preset_of(models: Any) -> Preset | None:
 def auto(*, initial_radius: Scalar | None = None) -> Auto:
     """The default: quasi-Newton steps, and Newton's if those crawl, stall or end at a saddle point.
 
-    The first stage is `lbfgs` with 8 to 40 pairs, by the size of x and the cost of the objective,
+    The first stage is `lbfgs` with 7 to 40 pairs, by the size of x and the cost of the objective,
     or `bfgs` if both are small. The second is `newton` for up to 100 variables and `newton_banded`
     beyond, which is `newton_cg` unless the Hessian has a band. It is left out if JAX cannot form
     second derivatives. For residuals it is a Gauss-Newton method, which uses a band too.

@@ -17,7 +17,7 @@ from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.stopping import default, runaway, saddle, stall, stretch, tolerance
+from jaxtr.stopping import default, magnify, runaway, saddle, stall, stretch, tolerance
 from jaxtr.stopping.check import ESCAPE, STEP, Examiner, Pass, updated
 from jaxtr.stopping.records import Check
 from jaxtr.stopping.retry import GoBack, SecondOpinion
@@ -64,7 +64,10 @@ class Stopping:
             examiners.append(SecondOpinion(following))
         if self.ftol is not None:
             examiners.append(stretch.LittleGain(self.ftol))
-        return CombinedTest(examiners, patience, objective.eps, max(eps), following is not None)
+        is_free_of_units = self.gtol is None and self.stop is None
+        magnifies = is_free_of_units and isinstance(objective, ResidualObjective)
+        is_staged = following is not None
+        return CombinedTest(examiners, patience, objective.eps, max(eps), is_staged, magnifies)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +77,15 @@ class CombinedTest:
     value_eps: float
     eps: float  # The coarsest precision, of f or of any variable.
     is_staged: bool
+    magnifies: bool
 
     def init(self, at: Iterate) -> Check:
         zero, shift = jnp.zeros((), jnp.int32), vectors.zeros_like(at.x)
         search = saddle.blank_search(at.x) if self.is_staged else None
         records = stall.start(at.value, at.grad_norm)
         parts = (records, default.start(at.x), search, stretch.start(at.value, at.grad_norm))
-        return Check(zero + STEP, shift, zero, zero > 0, zero > 0, *parts, shift, zero)
+        rest = (shift, zero, magnify.start(at.objective))
+        return Check(zero + STEP, shift, zero, zero > 0, zero > 0, *parts, *rest)
 
     def restart(self, state: State) -> Check:
         zero = jnp.zeros((), jnp.int32)
@@ -93,7 +98,13 @@ class CombinedTest:
             probing=default.start(layout.to_vector(state.x), state.check.probing),
             stretch=stretch.start(state.value, state.grad_norm),
             cause=zero,
+            magnification=magnify.undone(state.check.magnification),
         )
+
+    def view(self, objective: Objective, state: State) -> Objective:
+        if self.magnifies and isinstance(objective, ResidualObjective):
+            return magnify.applied(objective, state.check.magnification.factor)
+        return objective
 
     def is_stepping(self, state: State) -> Array:
         return state.check.phase == STEP
@@ -120,7 +131,20 @@ class CombinedTest:
             state = examiner.examine(state, last)
         unbounded = trial.accepted & ~trial.first & stall.nears_overflow(state.value, trial.length)
         status = jnp.where(unbounded, Status.UNBOUNDED, state.status)
-        return updated(state, jnp.where(trial.first & ~trial.finite, Status.NON_FINITE, status))
+        state = updated(state, jnp.where(trial.first & ~trial.finite, Status.NON_FINITE, status))
+        return self._magnified(before, state, trial) if self.magnifies else state
+
+    def _magnified(self, before: State, state: State, trial: Trial) -> State:
+        magnification, changes = magnify.update(before, trial)
+        state = updated(state, state.status, magnification=magnification)
+        # All that the pass has recorded is in the old scale.
+        forgotten = state._replace(
+            status=before.status,
+            best=state.best._replace(f=before.best.f),
+            progress=before.progress,
+            check=before.check._replace(magnification=magnification),
+        )
+        return vectors.select(changes, forgotten, state)
 
     def _has(self, kind: Any) -> bool:
         return any(isinstance(examiner, kind) for examiner in self.examiners)

@@ -70,32 +70,36 @@ class DefaultTest:
         at_rest, is_short, pull = self._measure_step(last, past)
         lower = last.trial.accepted & (pull < _NEW_LOW * probing.lowest_pull)
         idle = jnp.where(lower, 0, records.idle)
-        futile = state.check.stretch.futile
+        stretch = state.check.stretch
+        futile = stretch.futile
         stuck = (last.stuck & ~lower) | futile
 
         rested = _SPACING * (state.steps - probing.failed_at - 1) > probing.failed_at
         due = at_rest | (state.grad_norm == 0) | (is_short & (idle >= _PAUSE))
-        due |= state.check.stretch.fruitless
+        due |= stretch.fruitless
         stepped = (phase == STEP) | ((phase == ESCAPE) & last.trial.accepted)
         begin = stepped & (stuck | (due & rested))
 
         def consider(carry: Any) -> Any:
             opening = (carry[0].number == 0) & (phase == PROBE)
-            survey = runaway.survey(state, last.trial, past, self.eps)
+            trial = last.trial._replace(old=last.here)  # The same point, and spares XLA a copy.
+            survey = runaway.survey(state, trial, past, self.eps)
             survey = vectors.select(opening, survey, carry[1])
             scales = self._scales(state, survey, stuck)
-            series, outcome = self._read_probe(carry[0], last.trial, carry[2], past, scales)
+            series, outcome = self._read_probe(carry[0], trial, carry[2], past, scales)
+            fades = vectors.any_of(probe.running_off(series, past))
             series = vectors.select(begin, probe.start(last.here.x), series)
             outcome = jnp.where(begin, _UNDECIDED, outcome)
             shift = probe.shift(series, last.here, past, scales, seed=state.nfev)
             if self.box is not None:
                 shift = vectors.masked(self.box.turn_inwards(last.here.x, shift), last.here.free)
             shift = vectors.select(probe.is_second(series), vectors.scale(-1, carry[2]), shift)
-            return series, survey, vectors.select(outcome == _WAY_DOWN, carry[2], shift), outcome
+            shift = vectors.select(outcome == _WAY_DOWN, carry[2], shift)
+            return series, survey, shift, outcome, fades
 
         running = jnp.full((), Status.RUNNING, jnp.int32)
-        carry = (probing.series, probing.survey, state.check.shift, running)
-        _, (series, survey, shift, outcome) = vectors.at_most_once(
+        carry = (probing.series, probing.survey, state.check.shift, running, running > 0)
+        _, (series, survey, shift, outcome, fades) = vectors.at_most_once(
             begin | (phase == PROBE), consider, carry
         )
 
@@ -119,8 +123,9 @@ class DefaultTest:
             shift=shift,
             stall=records._replace(idle=jnp.where(again, 0, idle)),
             probing=probing,
+            stretch=stretch._replace(strikes=jnp.where(outcome == _WAY_DOWN, 0, stretch.strikes)),
         )
-        return failure.explained(state, last, hopeless & ~again, eps)
+        return failure.explained(state, last, hopeless & ~again, fades, eps)
 
     def _accuracies(self) -> tuple[Any, ...]:
         finest = (max(_ACCURACY[64 if eps < 1e-9 else 32], 2 * eps) for eps in self.eps)
@@ -172,16 +177,17 @@ class DefaultTest:
         past: variables.Variables,
         scales: probe.Scales,
     ) -> tuple[probe.Series, Array]:
+        is_small = series.number < probe.SMALL_PROBES
         series, worst = probe.record(series, trial, shift, past, scales)
-        # Still falling so far past a stationary point: a saddle or a maximum.
+        # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
         rounding = rounding_of(trial.old.value, max(self.eps)).astype(trial.slope.dtype)
-        steeper = (trial.curvature < 0) & (trial.slope + trial.curvature < 0)
+        steeper = trial.curvature < -probe.MARGIN * jnp.abs(trial.slope)
         leads_down = trial.finite & steeper & (trial.decrease >= -rounding)
 
         outcome = jnp.where(worst >= probe.EXHAUSTED, _FAILED, _UNDECIDED)
         outcome = jnp.where(worst == probe.RAN_OFF, Status.UNBOUNDED, outcome)
         outcome = jnp.where(worst <= probe.FLAT, Status.CONVERGED, outcome)
-        outcome = jnp.where((worst <= probe.SUSPECT) & leads_down, _WAY_DOWN, outcome)
+        outcome = jnp.where(is_small & leads_down, _WAY_DOWN, outcome)
         return series, outcome.astype(jnp.int32)
 
 

@@ -3,19 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector
 from jaxtr.core.diagnosis import Cause
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.stopping import probe, runaway, variables
+from jaxtr.stopping import runaway
 from jaxtr.stopping.check import PROBE, STEP, Pass, updated
 
 _ROUGH_STEPS = 3  # One or two jumps can be chance.
 
 
-def explained(state: State, last: Pass, hopeless: Array, eps: float) -> State:
-    """The state, ended if it is `hopeless` or if the probes show that x has outgrown its dtype."""
+def explained(state: State, last: Pass, hopeless: Array, fades: Array, eps: float) -> State:
+    """The state, ended if it is `hopeless` or if the probes show that x has outgrown its dtype.
+
+    `fades` says whether any variable is `running_off`.
+    """
     stretch, records, whole = state.check.stretch, state.check.stall, runaway.gained(state)
     jumps = (stretch.jumps >= _ROUGH_STEPS) | (stretch.futile & (whole > 0))
     # At a kink the gradient stays about as large as it ever was. Noise lets it fall a long way.
@@ -31,11 +32,15 @@ def explained(state: State, last: Pass, hopeless: Array, eps: float) -> State:
     cause = jnp.where(has_exploded & (status != Status.UNBOUNDED), Cause.SINGULARITY, cause)
 
     overflows = (status == Status.NON_FINITE) & runaway.falls_to_overflow(state)
-    fades = state.check.probing.ray.point == runaway.RETURNING
-    fades |= vectors.any_of(running_off(state)) & ~jumps
+    fades = (fades & (cause != Cause.KINK)) | (state.check.probing.ray.point == runaway.RETURNING)
     runs_away = (hopeless & (overflows | fades)) | (state.status == Status.UNBOUNDED)
     status = jnp.where(runs_away, Status.UNBOUNDED, jnp.where(hopeless, status, state.status))
-    cause = jnp.where(runs_away, Cause.RUNAWAY, jnp.where(hopeless, cause, Cause.NONE))
+    # A stuck run that passes only the later, looser probes has met noise. Its message says so.
+    is_loose = (last.stuck | stretch.futile) & (state.status == Status.CONVERGED)
+    is_loose &= state.check.probing.series.number != 2
+    earlier = jnp.where(last.before.check.phase == STEP, Cause.NONE, state.check.cause)
+    cause = jnp.where(hopeless, cause, jnp.where(is_loose, Cause.NOISE, earlier))
+    cause = jnp.where(runs_away, Cause.RUNAWAY, cause)
 
     probed = (last.before.check.phase == PROBE) & ~runs_away
     blurred = probed & runaway.is_blurred(state, eps)
@@ -44,10 +49,3 @@ def explained(state: State, last: Pass, hopeless: Array, eps: float) -> State:
     status = jnp.where(blurred | singular, Status.STALLED, status)
     phase = jnp.where(blurred | singular, STEP, state.check.phase)
     return updated(state, status, phase=phase, cause=cause)
-
-
-def running_off(state: State) -> Vector:
-    """The variables whose effect has faded, and whose gradient the probes could not clear."""
-    probing = state.check.probing
-    pairs = zip(variables.faded(probing.variables), probing.series.standing, strict=True)
-    return tuple(faded & (code >= probe.OPEN) for faded, code in pairs)

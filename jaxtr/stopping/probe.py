@@ -17,7 +17,7 @@ An entry whose gradient moved against its shift may sit on a maximum. One last p
 entries alone, so that the others' curvature cannot hide theirs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from jaxtr.stopping.variables import Variables
 MARGIN = 8  # Noise of the size of the gradient seldom reaches this on both sides.
 _ALL_MOVE = 4  # Rounds in which the cleared entries move too, and lend the others their response.
 _CHANCES = 5
+SMALL_PROBES = 2 * _CHANCES  # Later shifts may be large.
 _GROWTH = 16  # From round to round, so that four rounds span 1e-11 to √eps.
 _MOST_ROUNDS = 15  # By then the shift of an entry that has not responded has grown by 1/eps².
 _LARGE_SHIFT = 0.02  # Of a variable's size. Beyond, f is no longer near its quadratic model.
@@ -77,7 +78,7 @@ def shift(series: Series, at: Iterate, past: Variables, scales: Scales, seed: Ar
     is_last = series.number < 0
     rounds = jnp.where(is_last, _CHANCES - 1, series.number >> 1).astype(at.grad_norm.dtype)
 
-    def entries(*arrays: Array) -> Array:
+    def entries(*arrays: Any) -> Array:
         size, reach, g, standing, noise, eps, tightest, loosest = arrays
         # Downhill in every other round, to notice an inflection; otherwise random, since a regular
         # pattern of signs can cancel in the gradient's response.
@@ -129,8 +130,9 @@ def record(
         # A shift whose effect on f is far below its rounding may grow as large as it needs to.
         invisible = jnp.abs(g * d) < eps**1.5 * value
         in_time = (rounds < _CHANCES) | (standing < EXHAUSTED - 1) | invisible | quiet
-        # Rounding error alone can change its sign, in a variable that f has never felt.
+        # Rounding error alone can change its sign, in a variable that f does not feel.
         crosses = is_odd & (weaker >= _STRONGLY) & in_time & (felt | measurable | is_far)
+        crosses &= ~faded | (rounds < _CHANCES) | (weaker == _MEASURABLY)
         # f is level on one side and rises on the other, as at the edge of a penalty.
         crosses |= (g == 0) & (measurable | (is_last & (stronger > 0))) & ~faded
         answered = (jnp.abs(first) != _SLIGHTLY) & (jnp.abs(now) != _SLIGHTLY)
@@ -142,7 +144,7 @@ def record(
         patient = invisible | (g == 0) | (quiet & ~(is_odd & felt))
         used = jnp.where(patient, jnp.minimum(used, EXHAUSTED - 1), used)
         used = jnp.where(ignored, jnp.where(faded, RAN_OFF, FLAT), used)
-        against = jnp.where(d > 0, now, -now) < 0
+        against = jnp.where(d > 0, (now < 0) | (first > 0), (now > 0) | (first < 0))
         used = jnp.where(crosses, jnp.where(against, SUSPECT, CLEARED), used)
         used = jnp.where(free > 0, used, CLEARED)
         return jnp.where(second & (standing >= OPEN), used, standing).astype(standing.dtype)
@@ -158,3 +160,9 @@ def record(
     out_of_rounds = (worst >= OPEN) & (series.number + 1 >= 2 * _MOST_ROUNDS)
     worst = jnp.where(out_of_rounds, jnp.maximum(worst, EXHAUSTED), worst)
     return Series(jnp.where(worst == SUSPECT, -1, series.number + 1), standing, now), worst
+
+
+def running_off(series: Series, past: Variables) -> Vector:
+    """The variables whose effect has faded, and whose gradient the probes could not clear."""
+    pairs = zip(variables.faded(past), series.standing, strict=True)
+    return tuple(faded & (code >= OPEN) for faded, code in pairs)

@@ -13,7 +13,8 @@ from jaxtr.algebra.vectors import Vector
 from jaxtr.core.diagnosis import Cause, Findings
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.stopping import default, failure, runaway, variables
+from jaxtr.stopping import default, probe, runaway, variables
+from jaxtr.stopping.magnify import Magnification
 from jaxtr.stopping.saddle import Search
 from jaxtr.stopping.stall import Stall
 from jaxtr.stopping.stretch import Stretch
@@ -34,6 +35,7 @@ class Check(NamedTuple):
     # `Runaway` keeps an earlier iterate here. Once that test has passed, `Differences` may use it.
     spare: Vector
     cause: Array  # A `Cause`.
+    magnification: Magnification | None  # None unless the objective has residuals.
 
     def findings(self, state: State) -> Findings:
         probing, past = self.probing, self.probing.variables
@@ -44,11 +46,13 @@ class Check(NamedTuple):
             return faded | (was_moved & (jnp.abs(x - anchor) > far * extent)) | (-g * x > much)
 
         x, grad = layout.to_vector(state.x), layout.gradient_to_vector(state.grad)
-        running = map(runs_off, x, grad, failure.running_off(state), self.spare, past.extent)
+        faded = probe.running_off(probing.series, past)
+        running = map(runs_off, x, grad, faded, self.spare, past.extent)
         blocked = state.status == Status.NON_FINITE
         blocking = (leaf & blocked for leaf in variables.without_gradient(past))
         return Findings(
             self.cause,
+            self.magnification and self.magnification.factor,
             flat=default.flat(state),
             at_fault=vectors.select(self.cause == Cause.RUNAWAY, tuple(running), tuple(blocking)),
         )

@@ -29,7 +29,7 @@ _GROWN = 1e2  # Likewise, from which one evaluation is spent on making sure.
 _FAR_DOWN = 1e3  # Times |f(x₀)|, likewise.
 _STEEP = 0.1  # Of the whole decrease, as the change in f that doubling x would still bring.
 _ULPS = 100  # A sum that is within so many of its largest term has no digit to trust.
-_LEVEL = 1e-3  # Of the slope that a typical direction shows at the same distance.
+_LEVEL = 1e-2  # Of the slope that a typical direction shows at the same distance.
 _LOPSIDED = 2  # Near a minimiser the slopes ahead and behind are equal.
 _FAR = 0.03  # Of x. A run that has come less far on negligible gains was only refining x.
 # The next point: 2x, x + d, x − d, or x + d as the new iterate. Then the run is on its way back.
@@ -41,7 +41,8 @@ class Survey(NamedTuple):
 
     energy: Array  # Σ|H_ij·x_i·x_j|, roughly: how much f would change if each variable doubled.
     size: Array  # ‖x‖.
-    outward: Array  # −gᵀx.
+    outward: Array  # Σ −g_i·x_i over the variables that g pushes away from zero, and over the rest.
+    inward: Array
     travel: Array  # The length of d, in shares of each variable's size.
     # One variable had to shrink by more digits than a step can hold, and another never moved.
     is_swamped: Array
@@ -54,7 +55,7 @@ class Ray(NamedTuple):
 
 
 def start(zero: Array) -> tuple[Survey, Ray]:
-    return Survey(zero, zero, zero, zero, zero > 0), Ray(jnp.zeros((), jnp.int32), zero, zero)
+    return Survey(zero, zero, zero, zero, zero, zero > 0), Ray(jnp.zeros((), jnp.int32), zero, zero)
 
 
 def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[float, ...]) -> Survey:
@@ -68,15 +69,16 @@ def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[flo
         shrunk &= (pull * jnp.abs(x) > value) & (value > 0)
         counts = (flags.astype(x.dtype) for flags in (shrunk, unmoved & (g != 0)))
         shares = (quotient(s, size) ** 2, quotient(x - anchor, extent) ** 2)
-        return -g * x, jnp.abs(y) * size, *shares, *counts
+        return jnp.maximum(-g * x, 0), jnp.minimum(-g * x, 0), jnp.abs(y) * size, *shares, *counts
 
     x, sizes = probe.old.x, variables.sizes(past, probe.old.x, eps)
     arrays = (x, probe.old.grad, probe.s, probe.y, state.check.spare, sizes, past.extent)
     leaves = map(terms, *arrays, variables.unmoved(past))
     sums = vectors.totals(*zip(*leaves, strict=True), save_memory=True)
-    outward, response, shift, travel, shrunk, unmoved = sums
+    outward, inward, response, shift, travel, shrunk, unmoved = sums
     energy = jnp.where(probe.finite, quotient(response, jnp.sqrt(shift / vectors.size(x))), 0)
-    return Survey(energy, vectors.norm(x), outward, jnp.sqrt(travel), (shrunk > 0) & (unmoved > 0))
+    is_swamped = (shrunk > 0) & (unmoved > 0)
+    return Survey(energy, vectors.norm(x), outward, inward, jnp.sqrt(travel), is_swamped)
 
 
 def gained(state: State) -> Array:
@@ -113,7 +115,7 @@ def _still_falls(state: State) -> Array:
     found, whole = state.check.probing.survey, gained(state)
     first = jnp.abs(state.check.stall.first_value).astype(whole.dtype)
     far_down = (_FAR_DOWN * state.progress.longest > found.size) & (whole > _FAR_DOWN * first)
-    return far_down & (jnp.abs(found.outward) > _STEEP * whole)
+    return far_down & (jnp.abs(found.outward + found.inward) > _STEEP * whole)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,7 +181,7 @@ class Runaway:
             start_parts_again(state, lopsided),
             status,
             phase=jnp.where(point > 0, RAY, jnp.where(was > 0, STEP, state.check.phase)),
-            spare=vectors.select(was == _MOVE, trial.old.x, anchor),
+            spare=vectors.select(was == _MOVE, vectors.minus(last.here.x, trial.s), anchor),
             stall=stall.renewed(state.check.stall, lopsided),
             probing=probing._replace(ray=ray),
             cause=jnp.where(runs_away, Cause.RUNAWAY, cause),

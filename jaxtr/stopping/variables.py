@@ -42,22 +42,23 @@ def update(past: Variables, trial: Trial, x: Vector, peak_grad: Array, eps: floa
     value = jnp.abs(trial.old.value).astype(peak.dtype)
     noticeable = jnp.maximum(eps**0.75 * peak, eps**2 * value)  # Well above a gain from noise.
 
-    def marked(marks: Array, x: Array, extent: Array, g: Array, new_g: Array, s: Array) -> Array:
+    def marked(marks: Array, x: Array, extent: Array, y: Array, new_g: Array, s: Array) -> Array:
+        g = new_g - y  # Reading the old gradient here would make XLA keep a copy of it.
         gain, share = jnp.abs(g * s), jnp.abs(s) / extent
         felt = (marks & _FELT > 0) | (gain > noticeable)
         # The gain of a step near a minimum goes with the square of its length.
-        fading = gain < eps**0.5 * share * share * peak
-        fading |= jnp.abs(g) < eps**1.5 * peak_grad  # Down a logarithm, the gains never fall.
-        fading &= felt & (jnp.abs(x) == extent)
-        faded = (fading & (marks & _FADING > 0)) | (felt & leapt & (new_g == 0))
-        fade = jnp.where(fading, _FADING, 0) | jnp.where(faded, _FADED, 0)
-        fade = jnp.where((g != 0) & (share > _LONG), fade, marks & (_FADING | _FADED))
+        futile = gain < eps**0.5 * share * share * peak
+        futile |= jnp.abs(g) < eps**1.5 * peak_grad  # Down a logarithm, the gains never fall.
+        had = marks & (_FADING | _FADED)
+        fade = jnp.where(felt & (jnp.abs(x) == extent), jnp.where(had > 0, _FADED, _FADING), had)
+        fade = jnp.where(felt & leapt & (new_g == 0), _FADED, jnp.where(futile, fade, 0))
+        fade = jnp.where((g != 0) & (share > _LONG), fade, had)
         moved = fade | jnp.where(felt, _FELT, 0) | (marks & (_NAN | _MOVED))
         moved |= jnp.where(share > _LONG, _MOVED, 0)
         blamed = jnp.where(jnp.isfinite(new_g), marks & ~_NAN, marks | _NAN)
         return jnp.where(stepped, moved, jnp.where(no_gradient, blamed, marks)).astype(marks.dtype)
 
-    marks = tuple(map(marked, past.marks, x, extent, trial.old.grad, trial.new.grad, trial.s))
+    marks = tuple(map(marked, past.marks, x, extent, trial.y, trial.new.grad, trial.s))
     return Variables(extent, marks, peak)
 
 

@@ -134,7 +134,7 @@ def test_bad_bounds_are_refused(bounds, message):
         jaxtr.minimize(rosenbrock, np.zeros(2), bounds=bounds)
 
 
-@pytest.mark.parametrize("method", sorted(set(PRESETS) - {"auto", *ENGINES}))
+@pytest.mark.parametrize("method", sorted(set(PRESETS) - {"auto", "newton-banded", *ENGINES}))
 def test_the_papers_presets_say_that_they_have_no_bounds(method):
     with pytest.raises(ValueError, match="does not support bounds.*'auto'"):
         jaxtr.minimize(rosenbrock, np.zeros(2), method=method, bounds=(0, 1))

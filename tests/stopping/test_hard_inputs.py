@@ -24,6 +24,7 @@ NARROW = Family({**SOLVABLE_IN_FLOAT32, **HOPELESS, **WITHOUT_MINIMISER}, np.flo
 AUTO_IF_CHEAP = jaxtr.methods.auto().choose(
     tracing.trace(saddle, np.zeros(2), (), False), np.zeros(2), False, None
 )
+pytestmark = pytest.mark.filterwarnings("ignore:The objective is flat")
 CREEPING = ("falls to the edge of the domain", "logarithmic fall", "inflection")
 both_precisions = pytest.mark.parametrize("family", [WIDE, NARROW], ids=["float64", "float32"])
 
