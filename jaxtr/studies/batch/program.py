@@ -43,7 +43,7 @@ def solve_all(rows: Rows, shared: Shared, options: Static) -> tuple[Result, PyTr
     def on_shard(rows: Rows, shared: Shared) -> tuple[Result, PyTree]:
         first = share * lax.axis_index(mesh.axis_names)
         if not even:  # JAX cannot shard such an axis, so each device picks its own rows.
-            own = jnp.minimum(first + jnp.arange(share), total - 1)
+            own = jnp.minimum(first + jnp.arange(share, dtype=first.dtype), total - 1)
             rows = jax.tree.map(lambda leaf: leaf[own], rows)
         output = on_device(rows, shared, jnp.clip(total - first, 0, share)), rows.x0
         if not gathered:
