@@ -24,6 +24,7 @@ def test_the_lowered_program_stays_small(options, lines):
     assert lowered(**options).as_text().count("\n") <= lines
 
 
+@pytest.mark.standard_promotion
 def test_lbfgs_has_no_more_fusions_than_optax():
     if jax.__version__.startswith("0.10."):
         pytest.skip("The suite turns this version's fusion emitters off.")

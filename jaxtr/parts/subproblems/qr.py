@@ -4,6 +4,7 @@ Matrices come transposed, one column to a row, with the right-hand side last. Mo
 on such an augmented matrix is as stable as Householder's method.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,14 +35,14 @@ def compress(columns: Array, eps: float) -> tuple[Array, Array]:
     n, m = len(columns) - 1, columns.shape[1]
     norms = column_norms(columns)
     columns = columns * quotient(1, norms)[:, None]
-    noise = 4 * eps + m**0.5 * float(jnp.finfo(columns.dtype).eps)
+    noise = 4 * eps + jnp.sqrt(jnp.asarray(m, columns.dtype)) * float(jnp.finfo(columns.dtype).eps)
 
     def by_gram_schmidt(columns: Array) -> Array:
         return _orthogonalise(columns, jnp.ones_like(columns[0]), noise**2)[1]
 
     if n <= _SMALL:
         return norms[:, None] * by_gram_schmidt(columns), norms
-    tall = jnp.pad(columns, ((0, 0), (0, max(n + 1 - m, 0)))).T
+    tall = jnp.pad(columns, ((0, 0), (0, jax.core.max_dim(n + 1 - m, 0)))).T
     factor = jnp.linalg.qr(tall, mode="r").T
     full_rank = jnp.all(jnp.abs(jnp.diag(factor)[:n]) > noise)
     factor = lax.cond(full_rank, lambda: factor[:, :n], lambda: by_gram_schmidt(factor))
