@@ -103,6 +103,8 @@ def test_export_with_symbolic_data_and_vmap_over_no_rows():
     data = np.arange(6.0).reshape(3, 2)
     mean = jax.export.export(jax.jit(lambda a: jaxtr.minimize(distance, 0.0, a, **QUICK).x))(rows)
     assert mean.call(data) == pytest.approx(2.5)
+    fit = jax.jit(lambda a: jaxtr.least_squares(lambda x: x - a, 0.0).x)
+    assert jax.export.export(fit)(rows).out_avals[0].shape == ()
     assert jax.eval_shape(jax.vmap(solve), rows).shape == rows.shape
     assert jax.vmap(solve)(data[:0]).shape == (0, 2)
     with pytest.raises(ValueError, match="size of x0.*symbolic"):
