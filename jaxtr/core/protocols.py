@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from jaxtr.algebra.vectors import Vector
+from jaxtr.core.diagnosis import Findings
 from jaxtr.core.objective import Objective
 from jaxtr.core.state import State
 
@@ -210,10 +211,7 @@ class Proposal(NamedTuple):
 
 
 class StopTest(Protocol):
-    """Ends the run, and may first ask for points of its own.
-
-    Its state is `State.check`, whose method `findings(state)` says more of the end than a status.
-    """
+    """Ends the run, and may first ask for points of its own. Its state is `State.check`."""
 
     def init(self, at: Iterate) -> Any:
         """A state with the right shapes."""
@@ -235,6 +233,9 @@ class StopTest(Protocol):
 
     def is_checking(self, state: State) -> Array:
         """Whether the next pass belongs to a check, which the step limit lets finish."""
+
+    def findings(self, state: State) -> Findings:
+        """What it has learnt of a finished run, beyond the status."""
 
 
 class Handover(Protocol):

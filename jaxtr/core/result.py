@@ -137,9 +137,11 @@ def final_point(state: State, eps: float) -> Point:
     return vectors.select(keep, current_point(state), state.best)
 
 
-def result_of(state: State, eps: float, history: History | None) -> Result:
+def result_of(
+    state: State, findings: diagnosis.Findings, eps: float, history: History | None
+) -> Result:
     counts = (state.nit, state.nfev, state.njev, state.nhev)
-    cause, magnification, *flags = state.check.findings(state)
+    cause, magnification, *flags = findings
     flat, at_fault = (_like_gradient(each, state.grad) for each in flags)
     point, status = final_point(state, eps), final_status(state)
     if magnification is not None:

@@ -54,7 +54,8 @@ class Run(NamedTuple):
 
     def result(self, state: State, history: History | None) -> Result:
         """In the solver's own variables."""
-        return result_of(state, self.planned.objective.eps, history)
+        findings = self.plan.tasks[0].test.findings(state)
+        return result_of(state, findings, self.planned.objective.eps, history)
 
 
 def begin(problem: Problem, settings: Settings) -> Run:

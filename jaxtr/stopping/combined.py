@@ -10,6 +10,7 @@ from jax import Array
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.box import Box
+from jaxtr.core.diagnosis import Findings
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.part import part, static
@@ -19,7 +20,7 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.stopping import default, magnify, runaway, saddle, stall, stretch, tolerance
 from jaxtr.stopping.check import ESCAPE, STEP, Examiner, Pass, updated
-from jaxtr.stopping.records import Check
+from jaxtr.stopping.records import Check, findings, no_findings
 from jaxtr.stopping.retry import GoBack, SecondOpinion
 
 
@@ -145,6 +146,9 @@ class CombinedTest:
             check=before.check._replace(magnification=magnification),
         )
         return vectors.select(changes, forgotten, state)
+
+    def findings(self, state: State) -> Findings:
+        return findings(state) if self._has(default.DefaultTest) else no_findings(state)
 
     def _has(self, kind: Any) -> bool:
         return any(isinstance(examiner, kind) for examiner in self.examiners)

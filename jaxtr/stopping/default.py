@@ -187,7 +187,7 @@ class DefaultTest:
         outcome = jnp.where(worst >= probe.EXHAUSTED, _FAILED, _UNDECIDED)
         outcome = jnp.where(worst == probe.RAN_OFF, Status.UNBOUNDED, outcome)
         outcome = jnp.where(worst <= probe.FLAT, Status.CONVERGED, outcome)
-        outcome = jnp.where(is_small & leads_down, _WAY_DOWN, outcome)
+        outcome = jnp.where((is_small | (worst == probe.SUSPECT)) & leads_down, _WAY_DOWN, outcome)
         return series, outcome.astype(jnp.int32)
 
 

@@ -32,7 +32,7 @@ def explained(state: State, last: Pass, hopeless: Array, fades: Array, eps: floa
     cause = jnp.where(has_exploded & (status != Status.UNBOUNDED), Cause.SINGULARITY, cause)
 
     overflows = (status == Status.NON_FINITE) & runaway.falls_to_overflow(state)
-    fades = (fades & (cause != Cause.KINK)) | (state.check.probing.ray.point == runaway.RETURNING)
+    fades = (fades & (cause != Cause.KINK)) | runaway.is_on_level_ground(state)
     runs_away = (hopeless & (overflows | fades)) | (state.status == Status.UNBOUNDED)
     status = jnp.where(runs_away, Status.UNBOUNDED, jnp.where(hopeless, status, state.status))
     # A stuck run that passes only the later, looser probes has met noise. Its message says so.

@@ -37,22 +37,35 @@ class Check(NamedTuple):
     cause: Array  # A `Cause`.
     magnification: Magnification | None  # None unless the objective has residuals.
 
-    def findings(self, state: State) -> Findings:
-        probing, past = self.probing, self.probing.variables
-        was_moved = probing.ray.point == runaway.RETURNING
-        far, much = _SHARE * jnp.minimum(probing.survey.travel, 1), _SHARE * runaway.gained(state)
 
-        def runs_off(x: Array, g: Array, faded: Array, anchor: Array, extent: Array) -> Array:
-            return faded | (was_moved & (jnp.abs(x - anchor) > far * extent)) | (-g * x > much)
+def findings(state: State) -> Findings:
+    """What the default test has found out."""
+    probing, past = state.check.probing, state.check.probing.variables
+    was_moved = runaway.is_on_level_ground(state)
+    far, much = _SHARE * jnp.minimum(probing.survey.travel, 1), _SHARE * runaway.gained(state)
 
-        x, grad = layout.to_vector(state.x), layout.gradient_to_vector(state.grad)
-        faded = probe.running_off(probing.series, past)
-        running = map(runs_off, x, grad, faded, self.spare, past.extent)
-        blocked = state.status == Status.NON_FINITE
-        blocking = (leaf & blocked for leaf in variables.without_gradient(past))
-        return Findings(
-            self.cause,
-            self.magnification and self.magnification.factor,
-            flat=default.flat(state),
-            at_fault=vectors.select(self.cause == Cause.RUNAWAY, tuple(running), tuple(blocking)),
-        )
+    def runs_off(x: Array, g: Array, faded: Array, anchor: Array, extent: Array) -> Array:
+        return faded | (was_moved & (jnp.abs(x - anchor) > far * extent)) | (-g * x > much)
+
+    x, grad = layout.to_vector(state.x), layout.gradient_to_vector(state.grad)
+    faded = probe.running_off(probing.series, past)
+    running = map(runs_off, x, grad, faded, state.check.spare, past.extent)
+    blocked = state.status == Status.NON_FINITE
+    blocking = (leaf & blocked for leaf in variables.without_gradient(past))
+    return Findings(
+        state.check.cause,
+        _factor(state),
+        flat=default.flat(state),
+        at_fault=vectors.select(
+            state.check.cause == Cause.RUNAWAY, tuple(running), tuple(blocking)
+        ),
+    )
+
+
+def no_findings(state: State) -> Findings:
+    nowhere = tuple(jnp.zeros_like(leaf, bool) for leaf in layout.to_vector(state.x))
+    return Findings(state.check.cause, _factor(state), nowhere, nowhere)
+
+
+def _factor(state: State) -> Array | None:
+    return None if state.check.magnification is None else state.check.magnification.factor

@@ -21,6 +21,7 @@ from jaxtr.core.diagnosis import Cause
 from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.state import State, start_parts_again
 from jaxtr.core.status import Status
+from jaxtr.core.trial import rounding_of
 from jaxtr.stopping import stall, variables
 from jaxtr.stopping.check import RAY, STEP, Pass, own_point, updated
 
@@ -33,7 +34,7 @@ _LEVEL = 1e-2  # Of the slope that a typical direction shows at the same distanc
 _LOPSIDED = 2  # Near a minimiser the slopes ahead and behind are equal.
 _FAR = 0.03  # Of x. A run that has come less far on negligible gains was only refining x.
 # The next point: 2x, x + d, x − d, or x + d as the new iterate. Then the run is on its way back.
-_DOUBLE, _AHEAD, _BEHIND, _MOVE, RETURNING = range(1, 6)
+_DOUBLE, _AHEAD, _BEHIND, _MOVE, _RETURNING = range(1, 6)
 
 
 class Survey(NamedTuple):
@@ -44,18 +45,22 @@ class Survey(NamedTuple):
     outward: Array  # Σ −g_i·x_i over the variables that g pushes away from zero, and over the rest.
     inward: Array
     travel: Array  # The length of d, in shares of each variable's size.
-    # One variable had to shrink by more digits than a step can hold, and another never moved.
+    # A variable had to shrink by all of its digits, or by half of them while another never moved.
     is_swamped: Array
 
 
 class Ray(NamedTuple):
     point: Array
-    ahead: Array  # The slope at x + d, along d.
+    ahead: Array  # The slope at x + d, along d, and how much higher f is there.
+    rise: Array
     travel: Array  # Of the d by which the run was moved.
+    value: Array  # f where it was moved from, and how far f may differ on the same level ground.
+    margin: Array
 
 
 def start(zero: Array) -> tuple[Survey, Ray]:
-    return Survey(zero, zero, zero, zero, zero, zero > 0), Ray(jnp.zeros((), jnp.int32), zero, zero)
+    ray = Ray(jnp.zeros((), jnp.int32), zero, zero, zero, zero, zero)
+    return Survey(zero, zero, zero, zero, zero, zero > 0), ray
 
 
 def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[float, ...]) -> Survey:
@@ -63,11 +68,12 @@ def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[flo
 
     def terms(*arrays: Array) -> tuple[Array, ...]:
         x, g, s, y, anchor, size, extent, unmoved = arrays
-        # It is tiny beside its past, and yet is no zero: setting it to zero would show in f and g.
+        # It is no zero, for zero would show in f and g. Nor is the fit exact, which would prove it.
         pull = jnp.abs(quotient(y, s) * x)
-        shrunk = (jnp.abs(x) < max(eps) ** 0.5 * extent) & (pull > _ULPS * jnp.abs(g))
-        shrunk &= (pull * jnp.abs(x) > value) & (value > 0)
-        counts = (flags.astype(x.dtype) for flags in (shrunk, unmoved & (g != 0)))
+        matters = (pull > _ULPS * jnp.abs(g)) & (pull * jnp.abs(x) > value)
+        matters &= value > max(eps) * pull * jnp.abs(x)
+        shrunk, vanished = (matters & (jnp.abs(x) < max(eps) ** k * extent) for k in (0.5, 1))
+        counts = (flags.astype(x.dtype) for flags in (shrunk, vanished | (unmoved & (g != 0))))
         shares = (quotient(s, size) ** 2, quotient(x - anchor, extent) ** 2)
         return jnp.maximum(-g * x, 0), jnp.minimum(-g * x, 0), jnp.abs(y) * size, *shares, *counts
 
@@ -90,6 +96,13 @@ def falls_to_overflow(state: State) -> Array:
     found, whole = state.check.probing.survey, gained(state)
     steady = (found.outward > _STEEP * whole) & (_STEEP * found.outward < whole)
     return steady & (_STEEP * found.size > state.check.probing.start_size)
+
+
+def is_on_level_ground(state: State) -> Array:
+    """Whether the run was moved ahead, and f is still what it was."""
+    ray = state.check.probing.ray
+    change = jnp.abs(state.value.astype(ray.value.dtype) - ray.value)
+    return (ray.point == _RETURNING) & (change <= ray.margin)
 
 
 def is_singular(state: State, eps: float) -> Array:
@@ -144,22 +157,28 @@ class Runaway:
         trial, probing, eps = last.trial, state.check.probing, self.eps
         ray, found, peak = probing.ray, probing.survey, probing.variables.peak_gain
         was = jnp.where(last.before.check.phase == RAY, ray.point, 0)
-        stationary, returning = state.status == Status.CONVERGED, ray.point == RETURNING
+        stationary, returning = state.status == Status.CONVERGED, ray.point == _RETURNING
         slope = trial.slope + trial.curvature  # At the new point, away from x.
 
         rise = (trial.new.value - trial.old.value).astype(slope.dtype)
         change = jnp.maximum(jnp.abs(rise), jnp.abs(trial.curvature))
         cancels = (was == _DOUBLE) & trial.finite & (change < self.resolution * found.energy)
         typical = found.energy * jnp.minimum(found.travel**2 / vectors.size(trial.s), 1)
-        level = (was == _AHEAD) & trial.finite & (slope <= _LEVEL * typical)
+        level = (was == _AHEAD) & trial.finite & (jnp.abs(slope) <= _LEVEL * typical)
         # Where g is exactly zero, the probes have told a plateau from a slope that has faded.
         level &= (found.travel > _FAR) & (state.grad_norm > 0)
-        lopsided = (was == _BEHIND) & (slope > _LOPSIDED * ray.ahead)
+        lopsided = (was == _BEHIND) & (slope > _LOPSIDED * jnp.abs(ray.ahead))
         lopsided &= slope > eps**0.75 * peak
+        # Ahead may lie another basin, which has a height of its own.
+        rounding = rounding_of(trial.old.value, eps).astype(slope.dtype)
+        margin = _STEEP * rise + rounding
+        lopsided &= (ray.rise > -margin) & (ray.rise < rise + rounding)
         cancels |= stationary & found.is_swamped
         runs_away = stationary & _still_falls(state)
         # It must come back closely, since a run that wanders on level ground may pass nearby.
-        runs_away |= stationary & returning & (found.travel > eps**0.25 * ray.travel)
+        runs_away |= (
+            stationary & is_on_level_ground(state) & (found.travel > eps**0.25 * ray.travel)
+        )
 
         point = jnp.where(_has_outgrown(state, _GROWN), _DOUBLE, _AHEAD)
         point = jnp.where(stationary & ~(returning | runs_away | cancels), point, 0)
@@ -170,9 +189,12 @@ class Runaway:
         cause = jnp.where(cancels, Cause.CANCELLATION, state.check.cause)
 
         ray = Ray(
-            jnp.where((was == _MOVE) | returning, RETURNING, point).astype(jnp.int32),
+            jnp.where((was == _MOVE) | returning, _RETURNING, point).astype(jnp.int32),
             ahead=jnp.where(level, slope, ray.ahead),
+            rise=jnp.where(level, rise, ray.rise),
             travel=jnp.where(lopsided, found.travel, ray.travel),
+            value=jnp.where(lopsided, state.value.astype(rise.dtype), ray.value),
+            margin=jnp.where(lopsided, margin, ray.margin),
         )
         new_low = (last.before.best.f - trial.new.value).astype(slope.dtype)
         sizeable = trial.accepted & (new_low > eps**0.5 * peak)

@@ -59,8 +59,9 @@ def _stop_test(state: Leaves, like: Leaves) -> None:
     for name in ("idle", "improved_at", "lowest_grad", "peak_grad", "first_value", "blocked"):
         put(state, take(state, "progress", name), "check", "stall", name)
     put(state, under(old, "probed_at"), "check", "probing", "failed_at")
-    for name in ("retried_at", "start_size", "extent"):
+    for name in ("retried_at", "start_size"):
         put(state, under(old, name), "check", "probing", name)
+    put(state, under(old, "extent"), "check", "probing", "variables", "extent")
     phase, went_back = under(old, "phase"), under(old, "went_back")
     put(state, went_back, "check", "went_back")
     put(state, _each(lambda phase: phase == _START, phase), "progress", "starting")
@@ -106,9 +107,7 @@ def _keep_diagonal_in_use(model: Leaves) -> None:
     for prefix in (("diagonal",), ("pairs", "diagonal"), ("gauss_newton", "diagonal")):
         weight = [*under(model, *prefix, "weight").values()]
         pairs = under(model, *prefix, "pairs")
-        merit = _each(
-            lambda pairs, like=weight: (_MERIT * (pairs > 0)).astype(like[0].dtype), pairs
-        )
+        merit = _each(lambda pairs, like=weight: _MERIT * (pairs > 0).astype(like[0].dtype), pairs)
         put(model, merit, *prefix, "merit")
 
 

@@ -191,6 +191,7 @@ def test_mixed_leaves_keep_their_dtypes_and_the_state_can_be_donated():
     np.testing.assert_allclose([*carry[0]["w"], carry[0]["z"]], [2, 2, 1 + 2j], atol=1e-2)
 
 
+@pytest.mark.standard_promotion  # float32 weights meet float64 data.
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_keeps_the_types_of_its_state(name):
     opt, w = jaxtr.as_optax(name), jnp.zeros(6, jnp.float32)

@@ -16,6 +16,8 @@ from benchmarks.league.runner import measure, run_league
 from benchmarks.league.solvers import BY_NAME, PEERS
 from benchmarks.league.summary import geometric_mean_ratio
 
+pytestmark = pytest.mark.standard_promotion  # The peers and the models are as users write them.
+
 ROSENBROCK = Task("ROSENBR", chained_rosenbrock, rosenbrock_start(2), repeat_seconds=0)
 
 

@@ -18,6 +18,8 @@ from benchmarks.models.report import summarise_ratios
 from benchmarks.models.solving import DEFAULT, OPTAX, PEERS, SCIPY, Bench, End, Rule
 from benchmarks.models.timing import seconds_once_compiled
 
+pytestmark = pytest.mark.standard_promotion  # The peers and the models are as users write them.
+
 
 def toy(fun, *starts, ideal_start=None):
     """A model that draws each start from those given."""

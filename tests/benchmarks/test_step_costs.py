@@ -1,7 +1,11 @@
 import csv
 
+import pytest
+
 from benchmarks import lbfgs_speed
 from benchmarks.tabulating import publish
+
+pytestmark = pytest.mark.standard_promotion  # The peers and the models are as users write them.
 
 
 def test_lbfgs_comparison_publishes_true_counts_and_memory(tmp_path, capsys):

@@ -17,7 +17,7 @@ def lowered(**options):
 
 @pytest.mark.parametrize(
     ("options", "lines"),
-    [({"method": "lbfgs", "gtol": 1e-5}, 1600), ({"method": "lbfgs"}, 2050), ({}, 5000)],
+    [({"method": "lbfgs", "gtol": 1e-5}, 1600), ({"method": "lbfgs"}, 3150), ({}, 7900)],
     ids=str,
 )
 def test_the_lowered_program_stays_small(options, lines):

@@ -141,7 +141,7 @@ def test_a_result_and_a_study_open_directly():
     result, study = PICKLED["result"], PICKLED["study"]
     assert isinstance(result, jaxtr.Result) and result.success and "Converged" in repr(result)
     np.testing.assert_allclose(result.x, 1)
-    assert result.history.accepted.sum() == result.nit
+    assert int(result.history.accepted.sum()) == result.nit
 
     assert isinstance(study, jaxtr.Study) and "3 starts" in repr(study)
     roots = np.sort(np.roots([4, 0, -4, 0.25]))[[0, 2]]
