@@ -136,7 +136,10 @@ def test_max_time_of_a_study(monkeypatch):
     assert (short.status == Status.STEP_LIMIT).all() and 8 < short.nfev[0] == short.nfev[1]
 
 
-def test_ctrl_c_is_heard_long_before_the_run_would_end(monkeypatch):
+def test_ctrl_c_is_heard_long_before_the_run_would_end(monkeypatch, request):
+    # A job that a shell starts in the background ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     call, reports = compiled.call, []
 
     def interrupted(driver, *operands, **options):

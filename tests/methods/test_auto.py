@@ -59,7 +59,7 @@ def regression(x, features):
         (500, 1, 10),
         (500, 999, 40),
         (10**4, 999, 10),
-        (10**5, 999, 8),
+        (10**5, 999, 7),
     ],
 )
 def test_memory_follows_the_cost_of_the_objective(n, rows, pairs):
