@@ -95,6 +95,9 @@ SOLVABLE = {
     "on a maximum": Case(each(lambda x: (x**2 - 1) ** 2), 0, 1, curvature=True),
     "singular Hessian": Case(each(lambda x: (x - 2) ** 4), (0, 5), 2, 1e-3),
     "singular Hessian at zero": Case(each(lambda x: x**4), (1, -5), 0, 1e-3),
+    "coupled quartic at zero": Case(
+        lambda x: 3 * jnp.sum(x**4) - 2 * jnp.prod(x) ** 2, (1, 0.1), 0, 1e-3
+    ),
     "infinite curvature at the start": Case(each(lambda x: jnp.abs(x) ** 1.5 - 1.5 * x), (0, 3), 1),
 }
 

@@ -19,13 +19,11 @@ QUICK = (
 INTERNALS = (
     "adapters/test_frameworks.py",
     "core/test_program_size.py",
-    "driver/",
-    "stored/",
-    "studies/test_export.py",
+    "driver/test_forward_mode.py",
+    "driver/test_programs.py",
+    "driver/test_slices.py",
+    "stored/test_upgrade.py::test_a_state_inside_flaxs_wrappers",
     "xla/",
 )
-# Within those folders, these test the solver's arithmetic, or what only jaxlib 0.10 does.
-NOT_INTERNALS = (
-    "driver/test_bounds.py",
-    "xla/test_single_kernel.py::test_operations_at_the_edge_of_what_is_safe",
-)
+# Within those folders, this tests what only jaxlib 0.10 does.
+NOT_INTERNALS = ("xla/test_single_kernel.py::test_operations_at_the_edge_of_what_is_safe",)

@@ -68,10 +68,10 @@ def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[flo
 
     def terms(*arrays: Array) -> tuple[Array, ...]:
         x, g, s, y, anchor, size, extent, unmoved = arrays
-        # It is no zero, for zero would show in f and g. Nor is the fit exact, which would prove it.
-        pull = jnp.abs(quotient(y, s) * x)
-        matters = (pull > _ULPS * jnp.abs(g)) & (pull * jnp.abs(x) > value)
-        matters &= value > max(eps) * pull * jnp.abs(x)
+        # It has settled, and zero in its place would show in f. An exact fit needs no doubting.
+        effect = jnp.abs(quotient(y, s) * x * x)
+        matters = (_ULPS * jnp.abs(g * x) < value) & (value < effect)
+        matters &= value > max(eps) * effect
         shrunk, vanished = (matters & (jnp.abs(x) < max(eps) ** k * extent) for k in (0.5, 1))
         counts = (flags.astype(x.dtype) for flags in (shrunk, vanished | (unmoved & (g != 0))))
         shares = (quotient(s, size) ** 2, quotient(x - anchor, extent) ** 2)
