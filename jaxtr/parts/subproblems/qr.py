@@ -69,7 +69,9 @@ def solve_damped(factor: Array, damping: Array) -> tuple[Array, Array]:
     return d[:, 0], jnp.sum(image * image)
 
 
-def _orthogonalise(columns: Array, weights: Array, negligible: Array) -> tuple[Array, Array]:
+def _orthogonalise(
+    columns: Array, weights: Array, negligible: Array | float
+) -> tuple[Array, Array]:
     """Take each column but the last out of the later ones. Returns what is left, and [R, c]ᵀ."""
     n = len(columns) - 1
     index = jnp.arange(n + 1)
