@@ -54,7 +54,7 @@ class Ray(NamedTuple):
     ahead: Array  # The slope at x + d, along d, and how much higher f is there.
     rise: Array
     travel: Array  # Of the d by which the run was moved.
-    value: Array  # f where it was moved from, and how far f may differ on the same level ground.
+    base: Array  # f where it was moved from, and how far f may differ on the same level ground.
     margin: Array
 
 
@@ -68,10 +68,9 @@ def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[flo
 
     def terms(*arrays: Array) -> tuple[Array, ...]:
         x, g, s, y, anchor, size, extent, unmoved = arrays
-        # It has settled, and zero in its place would show in f. An exact fit needs no doubting.
+        # Zero in its place would show in f. An exact fit needs no doubting.
         effect = jnp.abs(quotient(y, s) * x * x)
-        matters = (_ULPS * jnp.abs(g * x) < value) & (value < effect)
-        matters &= value > max(eps) * effect
+        matters = (value < effect) & (value > max(eps) * effect)
         shrunk, vanished = (matters & (jnp.abs(x) < max(eps) ** k * extent) for k in (0.5, 1))
         counts = (flags.astype(x.dtype) for flags in (shrunk, vanished | (unmoved & (g != 0))))
         shares = (quotient(s, size) ** 2, quotient(x - anchor, extent) ** 2)
@@ -83,7 +82,8 @@ def survey(state: State, probe: Trial, past: variables.Variables, eps: tuple[flo
     sums = vectors.totals(*zip(*leaves, strict=True), save_memory=True)
     outward, inward, response, shift, travel, shrunk, unmoved = sums
     energy = jnp.where(probe.finite, quotient(response, jnp.sqrt(shift / vectors.size(x))), 0)
-    is_swamped = (shrunk > 0) & (unmoved > 0)
+    # On the way to a minimum of zero at x = 0, the slopes account for all that is left of f.
+    is_swamped = (shrunk > 0) & (unmoved > 0) & (outward - inward < _STEEP * value)
     return Survey(energy, vectors.norm(x), outward, inward, jnp.sqrt(travel), is_swamped)
 
 
@@ -101,7 +101,7 @@ def falls_to_overflow(state: State) -> Array:
 def is_on_level_ground(state: State) -> Array:
     """Whether the run was moved ahead, and f is still what it was."""
     ray = state.check.probing.ray
-    change = jnp.abs(state.value.astype(ray.value.dtype) - ray.value)
+    change = jnp.abs(state.value.astype(ray.base.dtype) - ray.base)
     return (ray.point == _RETURNING) & (change <= ray.margin)
 
 
@@ -193,7 +193,7 @@ class Runaway:
             ahead=jnp.where(level, slope, ray.ahead),
             rise=jnp.where(level, rise, ray.rise),
             travel=jnp.where(lopsided, found.travel, ray.travel),
-            value=jnp.where(lopsided, state.value.astype(rise.dtype), ray.value),
+            base=jnp.where(lopsided, state.value.astype(rise.dtype), ray.base),
             margin=jnp.where(lopsided, margin, ray.margin),
         )
         new_low = (last.before.best.f - trial.new.value).astype(slope.dtype)
