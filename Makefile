@@ -13,13 +13,17 @@ NEWEST_VENV ?= .venv-newest
 
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-quick lint install benchmark
+.PHONY: demo test test-long test-quick lint install benchmark
 
 demo: $(VENV)/.installed-demo
 	$(RUN) jaxtr.demo
 
 test: install
-	$(RUN) pytest $(WORKERS) $(PYTEST_ARGS)
+	$(RUN) pytest $(WORKERS) -m "not long" $(PYTEST_ARGS)
+
+# The papers' experiments and the widest grids, listed in tests/subsets.py.
+test-long: install
+	$(RUN) pytest $(WORKERS) -m long $(PYTEST_ARGS)
 
 # A few solves with XLA's optimisations, which `test` turns off, and the check for leaked tracers.
 test-quick: install

@@ -36,6 +36,7 @@ settings.load_profile("seeded")
 MARKERS = {
     "standard_promotion": "is about mixed dtypes, or runs code of others that cannot run strictly",
     "quick": "runs again with XLA's optimisations and the check for leaked tracers",
+    "long": "is left to `make test-long`, to keep the rest short",
     "internals": "runs again on the newest JAX",
 }
 
@@ -47,6 +48,8 @@ def pytest_configure(config):
 
 def pytest_itemcollected(item):
     name = item.nodeid.removeprefix("tests/")
+    if name.startswith(subsets.LONG):
+        item.add_marker("long")
     if name.startswith(subsets.QUICK):
         item.add_marker("quick")
     if name.startswith(subsets.INTERNALS) and not name.startswith(subsets.NOT_INTERNALS):

@@ -1,4 +1,19 @@
-"""The parts of the suite that run a second time. Each entry is a folder, a file or a test."""
+"""The parts of the suite that run apart or a second time. An entry is the start of tests' names."""
+
+# Experiments, and grids of which `make test` keeps a sample. `make test-long` runs them.
+_COMPARATORS = ("ainart", "atrs", "bls", "fatra", "nmtra", "nmtrz", "ntr", "trfbb", "ttr", "utr")
+LONG = (
+    "benchmarks/test_league.py",
+    "benchmarks/test_papers_command.py",
+    "methods/test_papers.py::test_esmaeili_kimiaei_stable_rows_meet_the_tolerances",
+    *(f"methods/test_papers.py::test_liu_ma_tables[{n}]" for n in (128, 256, 512)),
+    "parts/test_combining.py",
+    "problems/test_formulas.py::test_minimum_is_what_scipy_reaches",
+    "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[ftrb",
+    *(f"stopping/test_statuses.py::test_every_status[{name}]" for name in _COMPARATORS),
+    "test_notebooks.py::test_notebook[multistart",
+    "test_notebooks.py::test_notebook[training",
+)
 
 # One solve by each entry point and transformation. `make test-quick` runs them as users do, with
 # XLA's optimisations on, and with JAX's check for leaked tracers, which is too slow for the rest.

@@ -103,7 +103,7 @@ def test_the_next_trial_is_the_step_of_the_stored_curvature(name):
         inverse = model.inverse
     else:
         inverse = np.diag(model.gamma * model.diagonal.compliance[0])
-        for slot in (model.diagonal.pairs + np.arange(10)) % 10:
+        for slot in (int(model.diagonal.pairs) + np.arange(10)) % 10:
             s, y = model.s[0][slot], model.y[0][slot]
             projection = np.eye(len(s)) - np.outer(s, y)
             inverse = projection @ inverse @ projection.T + np.outer(s, s)
