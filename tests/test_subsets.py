@@ -5,6 +5,13 @@ import pathlib
 from tests import subsets
 
 
+def test_every_long_entry_exists():
+    for entry in subsets.LONG:
+        name, _, test = entry.partition("::")
+        text = (pathlib.Path(__file__).parent / name).read_text("utf-8")
+        assert f"def {test.partition('[')[0]}" in text, entry
+
+
 def test_every_entry_exists():
     for entry in (*subsets.QUICK, *subsets.INTERNALS, *subsets.NOT_INTERNALS):
         name, _, test = entry.partition("::")
