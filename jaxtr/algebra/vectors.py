@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.xla import reductions
+from jaxtr.xla import reductions, shortcuts
 
 Vector: TypeAlias = Any
 Scalar: TypeAlias = float | Array
@@ -93,6 +93,7 @@ def max_abs(v: Vector) -> Array:
     return functools.reduce(lax.max, peaks)
 
 
+@jax.jit  # Its many uses are then traced and lowered once.
 def norm(v: Vector) -> Array:
     """The Euclidean norm, without overflow or underflow; not finite if an entry is not."""
     return norm_and_dots(v)[0]
@@ -126,7 +127,7 @@ def norm_and_dots(v: Vector, *pairs: tuple[Vector, Vector]) -> list[Array]:
 
     square, *dots = totals(*products)
     plain = is_in_range(square) | jnp.isnan(square)  # XLA's maximum can drop NaN.
-    return [lax.cond(plain, lambda: jnp.sqrt(square), rescale), *dots]
+    return [shortcuts.either(plain, lambda: jnp.sqrt(square), rescale), *dots]
 
 
 def is_in_range(square: Array) -> Array:
@@ -161,6 +162,14 @@ def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[A
     """
     done = jnp.zeros((), bool)
     return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, tree))
+
+
+def changed_if(condition: Array, change: Callable[[T], T], tree: T) -> tuple[Array, T]:
+    """`at_most_once`, for a change so small that an accelerator had better always compute it."""
+    return shortcuts.on_a_cpu(
+        lambda: at_most_once(condition, change, tree),
+        lambda: (jnp.zeros_like(condition), select(condition, change(tree), tree)),
+    )
 
 
 def masked(v: Vector, keep: Vector | None) -> Vector:

@@ -22,7 +22,7 @@ from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Proposal, Quadratic, Step, StopTest, Trial, Verdict
 from jaxtr.core.state import Progress, State, current_point
 from jaxtr.core.status import Status
-from jaxtr.xla import lanes, single_kernel
+from jaxtr.xla import lanes, shortcuts, single_kernel
 
 # (notes, before, after, trial, live) -> (notes, after), called after each pass. Under vmap the
 # loop's body also runs for members of the batch that have finished, and then `live` is False.
@@ -104,7 +104,7 @@ def _move(state: State, point: Point, trial: Trial) -> State:
     lower = (state.best.f == jnp.inf) | (trial.finite & (point.f < state.best.f))
     leaving = moved & past.at_best & (point.f > state.value)
     # The best point is copied only when it will not be the iterate.
-    pending, best = vectors.at_most_once(
+    pending, best = vectors.changed_if(
         jnp.where(lower, ~moved, leaving), lambda _: select(lower, point, current), state.best
     )
     # `pending` is False. Waiting for it lets XLA overwrite x and its gradient in place.
@@ -141,7 +141,7 @@ def _update_parts(
         advance_reference(method.reference, state.reference, here.value, here.grad_norm),
         state.reference,
     )
-    radius, rule, reference, acceptance = lax.cond(
+    radius, rule, reference, acceptance = shortcuts.either(
         trial.first,
         lambda: start_parts(method, model, here),
         lambda: (radius, rule, reference, state.acceptance),

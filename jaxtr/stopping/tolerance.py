@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Scalar
@@ -13,6 +13,7 @@ from jaxtr.core.protocols import Iterate, Proposal
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.stopping.check import MOVE, STEP, Pass, own_point, updated
+from jaxtr.xla import shortcuts
 
 # The test may lie within the gradient's rounding error. It then takes a few tries to meet it.
 PATIENCE = 60
@@ -31,7 +32,7 @@ class UserTest:
     def examine(self, state: State, last: Pass) -> State:
         holds = False if self.stop is None else self._ask(state)
         if self.gtol is not None:
-            holds |= self._gradient_is_small(state, last.here)
+            holds |= _gradient_is_within(self.gtol, state, last.here)
         if self.is_alone:
             status = jnp.where(last.stuck, last.cause, Status.RUNNING)
             return updated(state, jnp.where(holds, Status.CONVERGED, status))
@@ -48,14 +49,15 @@ class UserTest:
             )
         return verdict
 
-    def _gradient_is_small(self, state: State, here: Iterate) -> Array:
-        def largest() -> Array:
-            moduli = layout.to_vector([jnp.abs(leaf) for leaf in layout.variables(state.grad)])
-            return vectors.max_abs(vectors.masked(moduli, here.free))
 
-        # max|g| ≥ ‖g‖/√n, which spares most steps a pass over the gradient.
-        bound = state.grad_norm / (2 * vectors.size(state.grad) ** 0.5)
-        return lax.cond(bound <= self.gtol, largest, lambda: bound) <= self.gtol
+def _gradient_is_within(gtol: Scalar, state: State, here: Iterate) -> Array:
+    def largest() -> Array:
+        moduli = layout.to_vector([jnp.abs(leaf) for leaf in layout.variables(state.grad)])
+        return vectors.max_abs(vectors.masked(moduli, here.free))
+
+    # max|g| ≥ ‖g‖/√n, which spares most steps a pass over the gradient.
+    bound = state.grad_norm / (2 * vectors.size(state.grad) ** 0.5)
+    return shortcuts.either(bound <= gtol, largest, lambda: bound) <= gtol
 
 
 @dataclasses.dataclass(frozen=True)

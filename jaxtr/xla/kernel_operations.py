@@ -25,10 +25,10 @@ _PLAIN = {
     "broadcast_in_dim", "ceil", "clamp", "concatenate", "convert_element_type", "copy", "cos",
     "cosh", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
     "integer_pow", "iota", "is_finite", "le", "le_to", "log", "log1p", "logistic", "lt", "lt_to",
-    "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "pow", "rem",
-    "reshape", "rev", "rsqrt", "select_n", "shift_right_arithmetic", "shift_right_logical", "sign",
-    "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub",
-    "tan", "tanh", "tile", "transpose", "unstack", "xor",
+    "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "platform_index",
+    "pow", "rem", "reshape", "rev", "rsqrt", "select_n", "shift_right_arithmetic",
+    "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze",
+    "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "xor",
 }  # fmt: skip
 
 

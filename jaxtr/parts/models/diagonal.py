@@ -87,7 +87,7 @@ def update(state: Diagonal, pair: Pair) -> Diagonal:
         state = _learn(state, pair)
     else:
         due = (state.pairs < _SETTLED_AFTER) | (state.pairs % _THEN_EVERY == 0) | pair.probe
-        _, state = vectors.at_most_once(due & pair.useful, lambda old: _learn(old, pair), state)
+        _, state = vectors.changed_if(due & pair.useful, lambda old: _learn(old, pair), state)
     return state._replace(pairs=state.pairs + vectors.one_if(pair.useful))
 
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector
+from jaxtr.xla import shortcuts
 
 
 def allocate(rows: int, like: Vector) -> Vector:
@@ -30,7 +31,9 @@ def write(buffer: Vector, slot: Array, v: Vector, wanted: Array | None = None) -
     if all(leaf.ndim == 1 for leaf in v):
         return written(buffer)
     # `project` flattens the rows. XLA would fuse that with a second write, to a copy of the buffer.
-    return vectors.at_most_once(slot >= 0, written, buffer)[1]
+    return shortcuts.on_a_cpu(
+        lambda: vectors.at_most_once(slot >= 0, written, buffer)[1], lambda: written(buffer)
+    )
 
 
 def project(buffer: Vector, v: Vector) -> Array:

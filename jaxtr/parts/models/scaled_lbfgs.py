@@ -12,6 +12,7 @@ from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Iterate, Quadratic, Trial
 from jaxtr.core.ranges import check_count
 from jaxtr.parts.models import diagonal, ring
+from jaxtr.xla import shortcuts
 
 
 class InversePairs(NamedTuple):
@@ -77,7 +78,9 @@ class ScaledLBFGS:
             y=ring.write(state.y, slot, y),
             inverse=jnp.where(spoilt, 0, inverse),
             along=jnp.where(spoilt | ~jnp.isfinite(along), 0, along),
-            gamma=lax.cond(spoilt | (gamma == 0), lambda: first_gamma(trial), lambda: gamma),
+            gamma=shortcuts.either(
+                spoilt | (gamma == 0), lambda: first_gamma(trial), lambda: gamma
+            ),
             diagonal=scales._replace(
                 pairs=jnp.where(spoilt, 0, scales.pairs), merit=jnp.where(spoilt, 0, scales.merit)
             ),
