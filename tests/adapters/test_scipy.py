@@ -167,12 +167,12 @@ def test_basinhopping_finds_the_global_minimum():
     [
         ({"constraints": {"type": "eq", "fun": np.sum}}, ValueError, "SLSQP"),
         ({"constraints": optimize.LinearConstraint([1, 1], 0, 1)}, ValueError, "SLSQP"),
-        ({"fun": lambda x: np.exp(x).sum()}, TypeError, "pass its gradient as jac"),
+        ({"options": {"eps": 0.0}}, ValueError, "eps must be a nonzero number"),
         ({"fun": lambda x: (jnp.sum(x), x)}, ValueError, "jac=True"),
         ({"fun": lambda x: x, "jac": rosen_der}, ValueError, "fun must return one real number"),
         ({"jac": lambda x: np.ones(3)}, ValueError, "jac must return 2 real numbers"),
         ({"hess": lambda x: np.eye(3)}, ValueError, r"hess must return shape \(2, 2\)"),
-        ({"hess": optimize.BFGS()}, TypeError, "hess must be a function"),
+        ({"hess": np.eye(2)}, TypeError, "hess must be a function"),
         ({"bounds": [(0, 1)] * 3}, ValueError, "pair for each of the 2"),
         ({"bounds": [(1, 0)] * 2}, ValueError, "lower"),
         ({"bounds": [(0, 1)] * 2, "method": "newton"}, ValueError, "needs hess or hessp"),
@@ -185,5 +185,5 @@ def test_misuse_names_the_remedy(keywords, error, words):
 
 
 def test_an_unknown_option_warns_as_in_scipy():
-    with pytest.warns(optimize.OptimizeWarning, match="ftol"):
-        assert minimize(options={"ftol": 1e-9}).success
+    with pytest.warns(optimize.OptimizeWarning, match="maxcor"):
+        assert minimize(options={"maxcor": 5}).success

@@ -1,0 +1,44 @@
+"""What the loop does for SciPy after each pass."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.adapters.scipy import inverse_hessian, line
+from jaxtr.adapters.scipy.inverse_hessian import Pairs
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Trial
+from jaxtr.core.state import State
+from jaxtr.core.status import Status
+
+
+@part
+class Watcher:
+    """Stands in for `Observers`. It limits accepted steps, and its history is for `hess_inv`."""
+
+    maxiter: Any
+    callback_line: Any = None  # The number of a `Line` that takes (x, f) and says whether to stop.
+
+    def blank_history(self, state: State) -> Pairs:
+        return inverse_hessian.no_pairs(state.x.size)
+
+    def observer(self, *_: Any) -> Callable[..., Any]:
+        return self._observe
+
+    def _observe(self, pairs: Pairs, before: State, after: State, trial: Trial, live: Array) -> Any:
+        status = after.status
+        if self.callback_line is not None:
+
+            def halts() -> Array:
+                return (
+                    line.ask(self.callback_line, 1, after.x, after.value.astype(float)[None])[0]
+                    != 0
+                )
+
+            halt = lax.cond(after.nit > before.nit, halts, lambda: False)
+            status = jnp.where(halt, int(Status.CALLBACK), status)
+        spent = (after.nit >= self.maxiter) & (status == Status.RUNNING)
+        status = jnp.where(spent, int(Status.STEP_LIMIT), status)
+        return inverse_hessian.remember(pairs, trial), after._replace(status=status)
