@@ -4,6 +4,7 @@ import os
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tests import subsets
 
@@ -32,6 +33,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# Hypothesis also draws numbers from the source of the modules imported so far. The examples would
+# then depend on which tests a worker happened to run first, and a failure could not be repeated.
+providers.is_local_module_file = lambda path: False
 
 MARKERS = {
     "standard_promotion": "is about mixed dtypes, or runs code of others that cannot run strictly",

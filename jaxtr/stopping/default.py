@@ -85,7 +85,7 @@ class DefaultTest:
             trial = last.trial._replace(old=last.here)  # The same point, and spares XLA a copy.
             survey = runaway.survey(state, trial, past, self.eps)
             survey = vectors.select(opening, survey, carry[1])
-            scales = self._scales(state, survey, stuck)
+            scales = self._scales(state, survey.energy, past.peak_gain, stuck)
             series, outcome = self._read_probe(carry[0], trial, carry[2], past, scales)
             fades = vectors.any_of(probe.running_off(series, past))
             series = vectors.select(begin, probe.start(last.here.x), series)
@@ -133,18 +133,21 @@ class DefaultTest:
             return tuple(finest)
         return tuple(jnp.maximum(each, self.xtol / _SLOWEST_RATE) for each in finest)
 
-    def _scales(self, state: State, survey: runaway.Survey, stuck: Array) -> probe.Scales:
+    def _scales(self, state: State, energy: Array, gain: Array, stuck: Array) -> probe.Scales:
         """A run that can get no further need only be within √eps of a stationary point."""
-        accuracies, dtype = self._accuracies(), survey.energy.dtype
+        accuracies, dtype = self._accuracies(), energy.dtype
         floors = (eps**0.5 if self.trusts_stalls or eps < 1e-9 else 0.0 for eps in self.eps)
         loosest = tuple(
             jnp.maximum(_STRICT * accuracy, jnp.where(stuck, floor, 0)).astype(dtype)
             for accuracy, floor in zip(accuracies, floors, strict=True)
         )
         # A constant in f must not make a variable look flat.
-        size = jnp.minimum(state.progress.peak_value.astype(dtype), survey.energy)
+        size = jnp.minimum(state.progress.peak_value.astype(dtype), energy)
         tightest = tuple(_TIGHTEST * accuracy for accuracy in accuracies)
-        return probe.Scales(self.eps, tightest, loosest, _HIDDEN_ULPS * max(self.eps) * size)
+        # Nor may it excuse large shifts, which pass a less accurate x, while steps can do better.
+        value = jnp.abs(state.value).astype(dtype)
+        value = jnp.where(stuck, value, jnp.minimum(value, jnp.maximum(size, gain)))
+        return probe.Scales(self.eps, tightest, loosest, _HIDDEN_ULPS * max(self.eps) * size, value)
 
     def _measure_step(self, last: Pass, past: variables.Variables) -> tuple[Array, Array, Array]:
         """Whether a whole step was negligible, whether it was short, and Σ|g_i|·size_i."""

@@ -61,6 +61,7 @@ class Scales(NamedTuple):
     tightest: tuple[Array | float, ...]  # The least and the greatest δ / MARGIN.
     loosest: tuple[Array | float, ...]
     unmeasurable: Array  # A change in f that rounding would hide.
+    value: Array  # The size of f, beside which a shift's effect may be far below rounding.
 
 
 def start(x: Vector) -> Series:
@@ -108,7 +109,6 @@ def record(
 ) -> tuple[Series, Array]:
     """The series after the probe at x + `asked`, and the largest code of its entries."""
     second, rounds = is_second(series), series.number >> 1
-    value = jnp.abs(trial.old.value).astype(trial.slope.dtype)
 
     def response(g: Array, y: Array, reach: Array) -> Array:
         size = jnp.abs(y)
@@ -128,7 +128,7 @@ def record(
         is_far = (jnp.abs(d) >= _LARGE_SHIFT * reach) | is_last
 
         # A shift whose effect on f is far below its rounding may grow as large as it needs to.
-        invisible = jnp.abs(g * d) < eps**1.5 * value
+        invisible = jnp.abs(g * d) < eps**1.5 * scales.value
         in_time = (rounds < _CHANCES) | (standing < EXHAUSTED - 1) | invisible | quiet
         # Rounding error alone can change its sign, in a variable that f does not feel.
         crosses = is_odd & (weaker >= _STRONGLY) & in_time & (felt | measurable | is_far)

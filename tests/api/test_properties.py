@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxtr
@@ -58,6 +58,12 @@ def solve(method, start, data, factor=1.0, constant=0.0, units=1.0, dtype=np.flo
     factor=st.floats(-12, 12),
     constant=st.floats(-1e9, 1e9),
     units=st.lists(st.floats(-6, 6), min_size=N, max_size=N),
+)
+@example(  # A constant that hides all of f, and a variable that lags behind the others.
+    seed=77584,
+    factor=0.0,
+    constant=65110699.0,
+    units=[0.5, 2.416015625, 2.5, 5.330078125, 0.0, -4.59375],
 )
 def test_units_and_constants_leave_the_answer(
     method, dtype, accuracy, seed, factor, constant, units
