@@ -19,15 +19,11 @@ from jaxtr.driver.observers import Observers
 from jaxtr.driver.running import thawed
 from jaxtr.driver.settings import Settings, with_hooks
 from jaxtr.studies import deadline
-from jaxtr.studies.batch import program, threads
+from jaxtr.studies.batch import memory, program, threads
 from jaxtr.studies.batch.problem import Shared
-from jaxtr.studies.batch.rows import Rows, blank_start, length, outline, split
+from jaxtr.studies.batch.rows import Rows, blank_start, outline, split
 from jaxtr.studies.study import Study
 from jaxtr.xla.transformations import is_plain_call
-
-# By default an accelerator gets this many lanes, or fewer if they would hold too many numbers.
-_MOST_LANES = 4096
-_NUMBERS_IN_FLIGHT = 2**20
 
 
 def multistart(
@@ -71,7 +67,7 @@ def multistart(
         max_time: The most seconds for the whole study. All runs get the same limit on evaluations.
         progress: Whether to count finished starts: in a bar with tqdm, else in plain lines.
         batch_size: How many runs a core or device advances together. It bounds the solver's memory.
-            The default is 1 on CPU, and up to 4,096 elsewhere.
+            The default is 1 on CPU, and elsewhere as many as fit in memory, up to 4,096.
         mesh: Devices to spread the starts over, along all of its axes.
 
     Example:
@@ -84,6 +80,8 @@ def multistart(
     x0, selection = variables.read(starts, wrt, batched=True)
     rows, one_runs_args = split(x0, args, args_axes)
     _check_mesh(mesh, rows)
+    if not (batch_size is None or is_count(batch_size, 1)):
+        raise ValueError(f"batch_size must be a whole number >= 1 or None, got {batch_size!r}.")
     observers, seconds = Observers.checked(history, callback, False), inputs.time_limit(max_time)
     if seconds is not None and (
         callback is not None or (mesh is not None and mesh.is_multi_process)
@@ -125,8 +123,11 @@ def _solve(
     """Every run's result, and the starts, placed alike."""
     arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
     concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
-    on_cpu = _platform(mesh, concrete) == "cpu"
-    width = _width(batch_size, rows, on_cpu)
+    device = _device(mesh, concrete)
+    on_cpu = _is_cpu(device)
+    if batch_size is None:
+        batch_size = 1 if on_cpu else memory.fitting_width(rows, shared, mesh, device)
+    width = int(batch_size)
     local = all(len(leaf.devices()) == 1 for leaf in concrete)
     if on_cpu and mesh is None and local and not _in_context():
         return threads.solve_in_pieces(rows, shared, width, progress), rows.x0
@@ -151,22 +152,16 @@ def _check_mesh(mesh: Any, rows: Rows) -> None:
         raise ValueError("The starts or batched args are sharded over a mesh. Pass it as mesh=.")
 
 
-def _platform(mesh: Mesh | None, arrays: list[jax.Array]) -> str:
-    """Where JAX will run the program."""
+def _device(mesh: Mesh | None, arrays: list[jax.Array]) -> Any:
+    """One of this process's devices on which JAX will run the program."""
     if mesh is not None:
-        return mesh.devices.flat[0].platform
+        return mesh.local_devices[0]
     for leaf in arrays:
         if leaf.committed:
-            return next(iter(leaf.devices())).platform
+            return min(leaf.sharding.addressable_devices, key=str)
     device = jax.default_device.value or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 
-def _width(batch_size: Any, rows: Rows, on_cpu: bool) -> int:
-    if batch_size is None:
-        numbers_per_run = sum(leaf.size for leaf in jax.tree.leaves(rows)) // length(rows)
-        fitting = max(_NUMBERS_IN_FLIGHT // max(numbers_per_run, 1), 1)
-        return 1 if on_cpu else min(_MOST_LANES, fitting)
-    if not is_count(batch_size, 1):
-        raise ValueError(f"batch_size must be a whole number >= 1 or None, got {batch_size!r}.")
-    return int(batch_size)
+def _is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"

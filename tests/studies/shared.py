@@ -1,10 +1,15 @@
 """Objectives with known minima, and a comparison with `minimize`."""
 
+import contextlib
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
+from jaxtr.studies import multistart
+from jaxtr.studies.batch import memory
 
 # From Himmelblau's equations x² + y = 11 and x + y² = 7, which reduce to a quartic in x.
 _ROOTS = np.sort(np.roots([1, 0, -22, 1, 114]).real)
@@ -37,3 +42,19 @@ def made_up_study(x, fun, status=0, grad=0.0, starts=None):
     results = jaxtr.Result(x, fun, jnp.full_like(x, grad), None, status, *counts, None)
     spread = np.linspace(-2, 2, x.size).reshape(x.shape)
     return jaxtr.Study(results, spread if starts is None else starts)
+
+
+@contextlib.contextmanager
+def as_an_accelerator(limit):
+    """`multistart` takes the CPU for a device of so many bytes. Gives the widths that it chose."""
+    chosen, choose = [], memory.fitting_width
+
+    def noted(*arguments):
+        chosen.append(choose(*arguments))
+        return chosen[-1]
+
+    with (
+        mock.patch.object(multistart, "_is_cpu", return_value=False),
+        mock.patch.multiple(memory, limit_of=lambda device: limit, fitting_width=noted),
+    ):
+        yield chosen

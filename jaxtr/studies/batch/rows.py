@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 
 
 def length(tree: PyTree) -> int:
-    return len(jax.tree.leaves(tree)[0])
+    return jax.tree.leaves(tree)[0].shape[0]
 
 
 def outline(rows: PyTree) -> PyTree:
