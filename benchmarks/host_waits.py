@@ -2,7 +2,8 @@
 
 Run `python -m benchmarks.host_waits`. It needs no GPU. The host waits at each branch, and at each
 test of a loop whose length is not fixed. The count is for an ordinary step: one evaluation, which
-is accepted, with each branch taken the way that waits least.
+is accepted, with each branch taken the way that waits least. A branch whose results nothing reads
+does not count, since XLA deletes it.
 """
 
 from collections.abc import Callable, Iterator
@@ -86,7 +87,7 @@ class _Program:
         count, has_stepped = 0, False
         for operation in self.operations(region):
             if operation.name == "stablehlo.case":
-                count += 1 + min(map(self.waits, operation.regions))
+                count += 1 + min(map(self.waits, operation.regions)) if _is_read(operation) else 0
             elif self.is_stepping_loop(operation) and not has_stepped:
                 count, has_stepped = count + 2 + self.waits(operation.regions[1]), True
             elif operation.name == "stablehlo.while":
@@ -96,6 +97,10 @@ class _Program:
 
 def _is_constant(value: Any) -> bool:
     return getattr(value.owner, "name", None) == "stablehlo.constant"
+
+
+def _is_read(operation: Any) -> bool:
+    return any(True for result in operation.results for _ in result.uses)
 
 
 def _is_settled(case: Any) -> bool:

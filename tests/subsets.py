@@ -3,6 +3,7 @@
 # Experiments, and grids of which `make test` keeps a sample. `make test-long` runs them.
 _COMPARATORS = ("ainart", "atrs", "bls", "fatra", "nmtra", "nmtrz", "ntr", "trfbb", "ttr", "utr")
 LONG = (
+    "adapters/test_frameworks.py::test_flax_nnx_with_dropout",  # docs/training.md runs it too.
     "benchmarks/test_league.py",
     "benchmarks/test_papers_command.py",
     "methods/test_papers.py::test_esmaeili_kimiaei_stable_rows_meet_the_tolerances",

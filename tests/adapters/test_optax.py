@@ -152,6 +152,7 @@ def test_named_keywords_arrive_and_a_changed_python_number_is_a_new_objective():
         np.testing.assert_allclose(x, centre)
 
 
+@pytest.mark.filterwarnings("ignore:as_optax was given updates")  # zero_nans has no effect.
 def test_chain_scan_and_vmap_with_one_bad_lane():
     opt = optax.chain(optax.zero_nans(), OPT, optax.scale(0.5))
     step = stepper(opt, squared_error, from_state=True)

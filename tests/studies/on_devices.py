@@ -15,7 +15,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxtr
-from tests.studies.shared import assert_matches_solo, himmelblau, scattered
+from tests.adapters import data_parallel
+from tests.studies.shared import as_an_accelerator, assert_matches_solo, himmelblau, scattered
 
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 COLLECTIVE = (
@@ -52,6 +53,15 @@ def check_starts_are_spread(mesh, count, batch_size, context=False):
     if jax.process_index() == 0:
         assert sum(minimum.count for minimum in study.minima()) == count - 1
         assert study.best.success and f"{count - 1} converged" in repr(study)
+
+
+def check_memory_is_planned_for_a_mesh(mesh):
+    def solve(starts):
+        return jaxtr.multistart(himmelblau, starts, mesh=mesh, method="fatra", gtol=1e-6).results
+
+    with as_an_accelerator(2**30) as chosen:
+        jax.eval_shape(solve, placed(scattered(12), mesh, P(mesh.axis_names)))
+    assert chosen == [4096]
 
 
 def coupled(x, centre):
@@ -103,8 +113,11 @@ def main(port=None, rank=None):
     if port is None:
         check_starts_are_spread(square, 12, None, context=True)
         check_starts_are_spread(line, 9, 2)
+        check_memory_is_planned_for_a_mesh(square)
         check_parameters_stay_sharded(square, "auto")
         check_parameters_stay_sharded(line, "newton-cg")
+        data_parallel.check_training_matches_one_device(square)
+        data_parallel.check_devices_that_would_disagree_are_refused(line)
     else:
         check_starts_are_spread(square, 12, None)
         check_parameters_stay_sharded(line, "lbfgs")

@@ -1,12 +1,14 @@
 """jaxtr as an optax optimiser."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Never
 
 import jax
 import jax.numpy as jnp
 
+from jaxtr.adapters.optax import devices, misuse
 from jaxtr.adapters.optax import update as optax_update
 from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout
@@ -22,7 +24,7 @@ _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, 
 
 
 def as_optax(
-    method: inputs.Method = "lbfgs", *, max_trials: int = 20, **foreign: Never
+    method: inputs.Method = "lbfgs", *, wrt: Any = None, max_trials: int = 20, **foreign: Never
 ) -> "optax.GradientTransformationExtraArgs":
     """A method as an optax optimiser, to stand where `optax.lbfgs()` does.
 
@@ -30,11 +32,14 @@ def as_optax(
     batch or edited parameters, evaluates the loss afresh and keeps the curvature. A batch whose
     loss or gradient is not finite is skipped. `state.status` says what happened.
 
-    Every value and gradient comes from `value_fn`. The incoming updates, `value` and `grad` are not
-    read, so put penalties in the loss, and transformations of the step later in the chain.
+    Every value and gradient comes from `value_fn`, so put penalties in the loss, and
+    transformations of the step later in the chain. Earlier ones, and `optax.MultiSteps`, have no
+    effect; it warns of them if it is given `grad`. An update cannot be differentiated.
 
     Args:
         method: A preset's name, or a method object. The default needs gradients only.
+        wrt: What is trained: a pytree prefix of the parameters, of booleans or boolean arrays.
+            The rest gets updates of zero. By default, every floating-point array is trained.
         max_trials: The most trial steps in one update.
 
     Example:
@@ -58,7 +63,8 @@ def as_optax(
     limit = inputs.count("max_trials", int(max_trials), 1)
 
     def init(params: PyTree) -> OptaxState:
-        state = compiled.call(optax_update.initial, _parameters(params), operand)
+        x = _parameters(params)
+        state = compiled.call(optax_update.initial, x, _selection(x, wrt), operand)
         # Equal leaves must not share a buffer, or the state could not be donated.
         return jax.tree.map(jnp.copy, state)
 
@@ -75,7 +81,13 @@ def as_optax(
                 f"state must come from opt.init(params), got {type(state).__name__}. "
                 "For a restored checkpoint, call jaxtr.upgrade(stored, like=opt.init(params))."
             )
-        traced = _traced(value_fn, _parameters(params), extra_args)
+        misuse.warn_if_transformed(updates, extra_args.get("grad"))
+        x = _parameters(params)
+        try:
+            traced = _traced(value_fn, x, _selection(x, wrt), extra_args)
+        except Exception as error:
+            misuse.explain_masking(error, params)
+            raise
         chosen, found = hooks.take_preconditioners(traced, operand)
         return compiled.call(optax_update.update, traced.problem, state, chosen, found, limit)
 
@@ -93,10 +105,23 @@ def _parameters(params: PyTree) -> PyTree:
     return variables.without_weak_types(jax.tree.map(jnp.asarray, x))
 
 
-def _traced(value_fn: Callable[..., Any], x: PyTree, extra_args: dict[str, Any]) -> tracing.Traced:
+def _selection(x: PyTree, wrt: Any) -> Selection:
+    if wrt is None:
+        return Selection({})
+    # Integers are hidden, since `read` would make variables of them.
+    floats = jax.tree.map(lambda leaf: leaf if layout.is_variable(leaf) else layout.Static(0), x)
+    try:
+        return variables.read(floats, wrt)[1]
+    except (TypeError, ValueError) as error:
+        raise type(error)(re.sub(r"(?<!')\bx0\b", "params", str(error))) from None
+
+
+def _traced(
+    value_fn: Callable[..., Any], x: PyTree, selection: Selection, extra_args: dict[str, Any]
+) -> tracing.Traced:
     named = list(inspect.signature(value_fn).parameters)[1:]
     names = [name for name in named if name in extra_args]
-    dtype = layout.working_dtype(x)
+    dtype = layout.working_dtype(selection.varied(x))
 
     def loss(params: PyTree, *args: Any) -> Any:
         value = value_fn(params, **dict(zip(names, args, strict=True)))
@@ -105,9 +130,10 @@ def _traced(value_fn: Callable[..., Any], x: PyTree, extra_args: dict[str, Any])
                 "value_fn must return the loss alone. If it returns (loss, aux), pass "
                 "value_fn=lambda params: loss(params, ...)[0]."
             )
+        devices.check_loss(value, params)
         # The state's dtypes were fixed before the loss was seen.
         too_wide = getattr(value, "dtype", None) == jnp.float64 != dtype
         return value.astype(dtype) if too_wide else value
 
     args = arguments.read(tuple(extra_args[name] for name in names))
-    return tracing.problem(loss, x, Selection({}), args, has_aux=False)
+    return tracing.problem(loss, x, selection, args, has_aux=False)

@@ -41,8 +41,9 @@ def after_step(pace: Pace, trial: Trial, opening: Array) -> Pace:
     return Pace(radius, trial.s, trial.length, jnp.where(opening, trial.slope, 0))
 
 
-def after_new_batch(pace: Pace, grad: Vector) -> Pace:
-    agreement = jnp.clip(vectors.quotient(vectors.dot(grad, pace.step), pace.slope), -1, 1)
+def after_new_batch(pace: Pace, slope: Array) -> Pace:
+    """`slope` is the new batch's, along `pace.step` and at its end."""
+    agreement = jnp.clip(vectors.quotient(slope, pace.slope), -1, 1)
     change = _RATE * (agreement + _TOLERANCE)
     # A radius that did not hold the step back has no reason to grow.
     change = jnp.where(pace.length < pace.radius / 2, jnp.minimum(change, 0), change)

@@ -1,13 +1,14 @@
 """One optax update: notice what has changed, then run the loop until it accepts a step."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtr.adapters.optax import pace
+from jaxtr.adapters.optax import devices, misuse, pace
 from jaxtr.adapters.optax import state as optax_state
 from jaxtr.adapters.optax.pace import Pace
 from jaxtr.adapters.optax.state import OptaxState
@@ -19,67 +20,69 @@ from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.result import final_status
 from jaxtr.core.stages import Plan
-from jaxtr.core.state import State, current_point
+from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.driver import inputs
 from jaxtr.driver.hooks import Hooks
 from jaxtr.driver.problem import Problem
+from jaxtr.driver.selection import Selection
 from jaxtr.sensitivity import implicit
 from jaxtr.stopping.combined import Stopping
+from jaxtr.xla import single_kernel
 
 _PAUSED = int(Status.CALLBACK)  # Ends the loop, and is free since no callback is attached.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Primed(Objective):
-    """An objective that need not be evaluated again at one point."""
+class _Evaluated(Objective):
+    """The objective for a pass whose point has been evaluated already."""
 
-    known: Point
+    point: Point
 
     def evaluate(self, x: PyTree) -> Point:
-        anew = super().evaluate
-        found = lax.cond(_differ(x, self.known.x), lambda: anew(x)[1:], lambda: self.known[1:])
-        return Point(x, *found)
+        return self.point
 
 
-def initial(x: PyTree, method: Any) -> OptaxState:
+def initial(params: PyTree, selection: Selection, method: Any) -> OptaxState:
+    x = selection.varied(implicit.detach(params))
     state = _plan(_stand_in(x), x, method, None).blank_state(x)
     record = pace.start(layout.to_vector(x))
-    return optax_state.pack(state, state.steps, state.status, record)
+    return optax_state.pack(state, state.steps, state.status, record, params, selection)
 
 
 def update(
     problem: Problem, packed: OptaxState, method: Any, hooks: Hooks, max_trials: Array
 ) -> tuple[PyTree, OptaxState]:
-    problem, packed, method, hooks = implicit.detach((problem, packed, method, hooks))
-    objective, x = problem.objective(), problem.start()
+    problem, packed, method, hooks = misuse.without_derivative((problem, packed, method, hooks))
+    devices.check_collectives(problem)
+    objective, x, whole = problem.objective(), problem.start(), (problem.x0, problem.selection)
     method, _ = hooks.put_back(problem, method, Stopping())
     models = packed.solver["model"]
     plan = _plan(objective, x, method, models)
-    state = optax_state.unpack(packed, jax.eval_shape(plan.blank_state, x))
-    digest = problem.checksums()[0]
+    state = optax_state.unpack(packed, jax.eval_shape(plan.blank_state, x), *whole)
+    digest = devices.shared_digest(problem.checksums()[0])
     new_batch = digest != state.checksum
     stale = new_batch | _differ(x, state.x) | (state.nfev == 0)
 
-    # Evaluated ahead of the loop, so that a bad batch never touches the model.
-    here = Point(
-        x, *lax.cond(stale, lambda: objective.evaluate(x)[1:], lambda: current_point(state)[1:])
-    )
-    grad = layout.gradient_to_vector(here.g)
-    skipped = stale & ~(jnp.isfinite(here.f) & jnp.isfinite(vectors.norm(grad)))
-    refresh, new_batch = stale & ~skipped, new_batch & ~skipped
+    def reopen(point: Point, carry: tuple[State, Pace]) -> tuple[State, Pace]:
+        known = _plan(_Evaluated(**vars(objective), point=point), x, method, models)
+        state, record = _reopened(known, *carry, point, new_batch)
+        return state._replace(checksum=digest), record
 
-    record = lax.cond(
-        new_batch, lambda: pace.after_new_batch(packed.pace, grad), lambda: packed.pace
-    )
-    # The radius to go on with, or 0 for the method's own first one: a finished run's is useless.
-    radius = jnp.where(refresh & (state.status == Status.RUNNING), state.radius, 0)
-    radius = jnp.where(new_batch, record.radius, radius)
-    before = select(refresh, plan.restart(state._replace(x=x))._replace(checksum=digest), state)
+    def look_afresh(carry: Any) -> Any:
+        point = objective.evaluate(x)
+        size = vectors.norm(layout.gradient_to_vector(point.g))
+        sound = jnp.isfinite(point.f) & jnp.isfinite(size)
+        return ~sound, vectors.at_most_once(sound, functools.partial(reopen, point), carry[1])[1]
 
-    plan = _plan(_Primed(**vars(objective), known=here), x, method, models)
+    # Ahead of the loop, so that a bad batch never touches the model. All that only a change needs
+    # lies within this one branch, since on a GPU each makes the host wait.
+    _, (skipped, (before, record)) = single_kernel.call(
+        functools.partial(vectors.at_most_once, stale, look_afresh),
+        (jnp.zeros((), bool), (state, packed.pace)),
+    )
     state = before._replace(status=jnp.where(skipped, _PAUSED, before.status))
-    state, record = _until_accepted(plan, state, max_trials, radius, record, new_batch)
+    state, record = _until_accepted(plan, state, max_trials, record, new_batch)
     paused = state.status == _PAUSED
     status = jnp.where(paused, int(Status.RUNNING), final_status(state))
     status = jnp.where(skipped, int(Status.NON_FINITE), status)
@@ -91,20 +94,30 @@ def update(
     state = state._replace(
         x=select(skipped, state.x, expected), status=jnp.where(paused, before.status, state.status)
     )
-    packed = optax_state.pack(state, packed.count + 1, status, record)
-    return optax_state.like_params(moves, x), packed
+    packed = optax_state.pack(state, packed.count + 1, status, record, *whole)
+    return optax_state.like_params(moves, *whole), packed
+
+
+def _reopened(
+    plan: Plan, state: State, record: Pace, point: Point, new_batch: Array
+) -> tuple[State, Pace]:
+    """Make the first pass of a new run from `point`, with the curvature and radius of the last."""
+    slope = vectors.dot(layout.gradient_to_vector(point.g), record.step)
+    record = select(new_batch, pace.after_new_batch(record, slope), record)
+    # 0 leaves the method its own first radius: that of a finished run is useless.
+    radius = jnp.where(state.status == Status.RUNNING, state.radius, 0)
+    radius = jnp.where(new_batch, record.radius, radius)
+    state, _ = plan.advance(0, plan.restart(state._replace(x=point.x)))
+    return state._replace(radius=jnp.where(radius > 0, radius, state.radius)), record
 
 
 def _until_accepted(
-    plan: Plan, state: State, max_trials: Array, radius: Array, record: Pace, new_batch: Array
+    plan: Plan, state: State, max_trials: Array, record: Pace, new_batch: Array
 ) -> tuple[State, Pace]:
     def observe(record: Pace, old: State, new: State, trial: Trial, live: Array) -> Any:
-        resumed = trial.first & (old.nfev == state.nfev) & (radius > 0)
         moved = live & (new.nit > old.nit)
-        new = new._replace(
-            radius=jnp.where(resumed, radius, new.radius),
-            status=jnp.where(moved & (new.status == Status.RUNNING), _PAUSED, new.status),
-        )
+        pauses = moved & (new.status == Status.RUNNING)
+        new = new._replace(status=jnp.where(pauses, _PAUSED, new.status))
         return select(moved, pace.after_step(record, trial, new_batch), record), new
 
     return plan.iterate(state, Limits(state.steps + max_trials), record, observe, None)
