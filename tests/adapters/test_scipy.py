@@ -1,3 +1,10 @@
+import functools
+import multiprocessing
+import pickle
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +16,7 @@ import jaxtr
 from tests.helpers import rosenbrock
 
 X0 = [-1.2, 1.0]
+SOLVER = jaxtr.as_scipy()
 
 
 @pytest.fixture(autouse=True)
@@ -187,3 +195,124 @@ def test_misuse_names_the_remedy(keywords, error, words):
 def test_an_unknown_option_warns_as_in_scipy():
     with pytest.warns(optimize.OptimizeWarning, match="maxcor"):
         assert minimize(options={"maxcor": 5}).success
+
+
+def test_limits_as_scipy_takes_them():
+    assert minimize(options={"maxiter": 100.1}).success
+    reference = optimize.minimize(rosen, X0, jac=rosen_der, options={"maxiter": 3.5})
+    assert minimize(options={"maxiter": np.float64(3.5)}).nit == reference.nit == 4
+    for name in ("maxfun", "maxfev"):
+        calls = []
+        result = minimize(counted(rosen, calls), jac=rosen_der, options={name: 7.0})
+        assert (result.status, result.nfev, len(calls)) == (1, 7, 7)
+    late = minimize(options={"max_time": 0})
+    assert (late.status, late.nfev) == (1, 1)
+
+
+def test_ftol_ends_a_run_that_gains_little():
+    def slow(x):
+        return np.sum(x**8), 8 * x**7
+
+    early, full = (minimize(slow, jac=True, options={"ftol": ftol}) for ftol in (1e-6, 0))
+    assert minimize(slow, jac=True, options={"ftol": -1}).nit == full.nit
+    assert early.success and early.nit < full.nit
+    assert early.fun < 1e-6 * slow(np.array(X0))[0]
+
+
+def test_return_all_and_disp(capsys):
+    seen, options = [], {"return_all": True, "disp": True, "maxiter": 5}
+    with pytest.warns(optimize.OptimizeWarning, match="maxiter") as caught:
+        result = minimize(callback=seen.append, options=options)
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal(result.allvecs, [X0, *seen])
+    assert len(seen) == 5 and "nit: 5" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("hess", ["2-point", optimize.BFGS()])
+def test_a_request_to_estimate_the_hessian_is_left_to_the_method(hess):
+    np.testing.assert_array_equal(minimize(hess=hess).x, minimize().x)
+
+
+def test_hess_inv_serves_code_written_for_bfgs_or_lbfgsb():
+    for scale in (1e-6, 1e6):
+        operator = minimize(
+            lambda x, a: a * rosen(x), jac=lambda x, a: a * rosen_der(x), args=scale
+        ).hess_inv
+        exact = np.linalg.inv(scale * rosen_hess(np.ones(2)))
+        np.testing.assert_allclose(operator.todense(), exact, rtol=0.02)
+        np.testing.assert_allclose(operator @ [1, 2], operator.todense() @ [1, 2])
+        np.testing.assert_array_equal(np.diag(operator), operator.todense().diagonal())
+    np.testing.assert_array_equal(minimize(options={"maxiter": 0}).hess_inv.todense(), np.eye(2))
+
+
+def test_the_solver_and_its_result_can_be_pickled():
+    for method in ("auto", jaxtr.methods.auto()):
+        solver = pickle.loads(pickle.dumps(jaxtr.as_scipy(method)))
+        assert solver.args == (method,)
+    result = optimize.minimize(rosen, X0, jac=rosen_der, method=pickle.loads(pickle.dumps(SOLVER)))
+    copy = pickle.loads(pickle.dumps(result))
+    np.testing.assert_array_equal(copy.x, minimize().x)
+    np.testing.assert_array_equal(copy.hess_inv @ [1, 2], result.hess_inv @ [1, 2])
+
+
+def test_a_process_pool():
+    solve = functools.partial(optimize.minimize, rosen, jac=rosen_der, method=SOLVER)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        results = list(pool.map(solve, [X0, [2.0, 2.0]]))
+    np.testing.assert_allclose([result.x for result in results], 1, rtol=1e-9)
+
+
+def test_every_function_runs_in_the_callers_context():
+    local, seen = threading.local(), {}
+    local.mark, smallest = "caller's", np.array([5e-324])
+
+    def watched(name, function):
+        def call(*arguments):
+            context = (
+                getattr(local, "mark", None),
+                np.geterr()["divide"],
+                (smallest * 2).tobytes(),
+            )
+            seen.setdefault(name, set()).add(context)
+            return function(*arguments)
+
+        return call
+
+    functions = {"fun": rosen, "jac": rosen_der, "callback": len}
+    with np.errstate(divide="raise"):
+        for more in ({}, {"hess": rosen_hess}, {"hessp": rosen_hess_prod}):
+            assert minimize(**{k: watched(k, f) for k, f in (functions | more).items()}).success
+        assert minimize(rosenbrock, callback=watched("compiled", len)).success
+    expected = {("caller's", "raise", np.array([1e-323]).tobytes())}
+    assert seen == dict.fromkeys([*functions, "hess", "hessp", "compiled"], expected)
+
+
+@pytest.mark.parametrize("culprit", ["fun", "hessp", "callback"])
+def test_ctrl_c_interrupts_the_users_function(culprit):
+    finished = []
+
+    def interrupted(*_):
+        signal.raise_signal(signal.SIGINT)
+        finished.append(True)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            if culprit == "callback":
+                minimize(rosenbrock, callback=interrupted)
+            else:
+                minimize(**{culprit: interrupted}, jac=rosen_der)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert not finished
+    assert minimize(hessp=rosen_hess_prod).success
+
+
+def test_functions_may_use_jax_and_the_solver_while_a_product_is_awaited():
+    product = jax.jit(lambda x, v: jax.jvp(jax.grad(rosenbrock), (x,), (v,))[1])
+
+    def hessp(x, v):
+        assert minimize(hess=rosen_hess, options={"maxiter": 1}).nit == 1
+        return product(x, v)
+
+    np.testing.assert_allclose(minimize(hessp=hessp).x, 1, rtol=1e-10)

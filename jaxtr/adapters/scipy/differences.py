@@ -22,6 +22,7 @@ XTOL = 1e-7
 
 _FACTOR = 4.0  # Between one step and the next that is tried.
 _MOST_SHORTENINGS = 16  # Ten digits, which is from the usual step down to the rounding of x.
+_LEAST_ULPS = 64  # Of x. Shorter steps round to the same points, and so agree with each other.
 _LONGEST = 0.1  # Of a variable's size, or of 1.
 _VISIBLE = 0.25  # A change of eps^(1 − this) of f has a quarter of the digits, enough for a slope.
 _ROUNDING_ULPS = 2  # Values of f this close may differ by rounding alone.
@@ -42,7 +43,7 @@ class _Parabola(NamedTuple):
 
 class Audit(NamedTuple):
     has_new_steps: bool  # Better ones were found, so the run should go on with them.
-    is_reliable: bool  # The slopes are accurate enough to locate a minimiser.
+    is_reliable: bool  # The slopes that the run used are accurate enough to locate a minimiser.
     is_minimiser: bool  # Each slope is zero within its error, and f curves up on both sides.
 
 
@@ -79,23 +80,31 @@ class Differences:
         def error(k: int) -> float:
             return max(abs(at(k).slope - at(k - 1).slope), at(k).rounding)
 
-        def is_within(share: float, k: int) -> bool:
+        def is_within(share: float, k: int, least_ratio: float = 0) -> bool:
             slope, curvature = abs(at(k).slope), abs(at(k).curvature)
             if error(k) <= max(_SLOPE_ERROR * slope, gtol - slope):
                 return True
-            shift = min(share * step * _FACTOR ** max(k, 0), farthest)
-            return error(k) <= shift * curvature and abs(at(k - 1).curvature) <= _KINK * curvature
+            if not least_ratio * curvature <= abs(at(k - 1).curvature) <= _KINK * curvature:
+                return False
+            # Noise passes for a great curvature over a short step, which then earns no leniency.
+            is_lenient = k < 0 and curvature <= _KINK * abs(at(0).curvature)
+            shift = share * step * (1 if is_lenient else _FACTOR**k)
+            return error(k) <= min(shift, farthest) * curvature
+
+        def is_resolved(k: int) -> bool:
+            return step * _FACTOR**k >= _LEAST_ULPS * math.ulp(x[i]) and at(k - 1).change != 0
 
         def best_step() -> int:
             # Far too long a step has an error that need not fall at first, so all are tried.
             longer = range(1, 1 + int(math.log(self._longest(x, i) / step, _FACTOR)))
-            shorter = itertools.takewhile(
-                lambda k: at(k - 1).change != 0, range(-1, -_MOST_SHORTENINGS, -1)
-            )
+            shorter = itertools.takewhile(is_resolved, range(-1, -_MOST_SHORTENINGS, -1))
             best = 0
             for k in itertools.chain([0], shorter, longer):
-                if at(k - 1).change != 0:
-                    if is_within(_ACCURATE, k):
+                if is_resolved(k):
+                    # If a step that is long for this x shows less curvature when it is shortened,
+                    # f may have features that are finer still.
+                    is_long = step * _FACTOR ** (k - 1) > self._eps ** (1 / 3) * abs(x[i])
+                    if is_within(_ACCURATE, k, least_ratio=is_long / _KINK):
                         return k
                     best = k if error(k) < error(best) / 2 else best
             return best
@@ -108,8 +117,8 @@ class Differences:
         if is_held and slope * at(k - 1).slope > 0 and abs(slope) > at(k).rounding:
             return Audit(False, True, True)
         self._audited[i] *= _FACTOR**k
-        is_level = abs(slope) <= _FACTOR * error(k) and at(k).curvature > 0
-        return Audit(k != 0, is_within(_TOLERABLE, k), is_level)
+        is_level = abs(at(0).slope) <= _FACTOR * error(0) and at(0).curvature > 0
+        return Audit(k != 0, is_within(_TOLERABLE, 0), is_level)
 
     def _visible_parabola(self, x: np.ndarray, value: float, i: int) -> _Parabola:
         visible = self._eps ** (1 - _VISIBLE) * abs(value)

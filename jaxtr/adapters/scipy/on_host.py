@@ -27,6 +27,7 @@ from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
 _MOST_RUNS = 4  # Steps that are still not right after three corrections never will be.
 _STUCK = (Status.PRECISION_LIMIT, Status.STALLED)
+_TOO_NOISY = {"status": Status.PRECISION_LIMIT, "_cause": Cause.NOISE}
 
 
 def solve(request: Request, method: Any, calls_so_far: int) -> Result:
@@ -103,6 +104,9 @@ def _audited(runs: _Runs, slopes: differences.Differences) -> Result:
     x = runs.request.x0
     for _ in range(_MOST_RUNS):
         result = runs.start_from(x)
+        if result._cause == Cause.RUNAWAY and result.status == Status.UNBOUNDED:
+            is_reliable = slopes.audit(result.x, float(result.fun)).is_reliable
+            return result if is_reliable else _with(result, **_TOO_NOISY)
         if result.status not in (Status.CONVERGED, *_STUCK):
             return result
         x, audit = result.x, slopes.audit(result.x, float(result.fun))
@@ -117,7 +121,7 @@ def _audited(runs: _Runs, slopes: differences.Differences) -> Result:
     # If no difference has ever shown a change, rounding may have hidden them all.
     is_blind = runs.nit == 0 and result.fun != 0 and result.flat.all()
     if result.success and (is_doubtful or is_blind):
-        return _with(result, status=Status.PRECISION_LIMIT, _cause=Cause.NOISE)
+        return _with(result, **_TOO_NOISY)
     return result
 
 

@@ -120,10 +120,10 @@ def _limits(maxiter: Any, maxfun: Any) -> tuple[int, Limits]:
 
 
 def _share(tolerance: Any) -> Any:
-    """A relative tolerance. Zero turns its test off, as in SciPy."""
+    """A relative tolerance. Zero, or the −1 that TNC takes for no choice, turns its test off."""
     if not isinstance(tolerance, numbers.Real):
         return tolerance
-    return min(float(tolerance), _LOOSEST) or None
+    return None if float(tolerance) <= 0 else min(float(tolerance), _LOOSEST)
 
 
 def _step(name: str, step: Any, n: int) -> np.ndarray | None:
