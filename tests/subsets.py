@@ -4,6 +4,7 @@
 _COMPARATORS = ("ainart", "atrs", "bls", "fatra", "nmtra", "nmtrz", "ntr", "trfbb", "ttr", "utr")
 LONG = (
     "adapters/test_frameworks.py::test_flax_nnx_with_dropout",  # docs/training.md runs it too.
+    "adapters/test_scipy_suite.py",
     "benchmarks/test_league.py",
     "benchmarks/test_papers_command.py",
     "methods/test_papers.py::test_esmaeili_kimiaei_stable_rows_meet_the_tolerances",
