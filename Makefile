@@ -13,10 +13,18 @@ NEWEST_VENV ?= .venv-newest
 
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-long test-quick lint install benchmark
+.PHONY: demo docs notebooks test test-long test-quick lint install benchmark
 
 demo: $(VENV)/.installed-demo
 	$(RUN) jaxtr.demo
+
+# The manual as a site, in site/. Open site/index.html.
+docs: $(VENV)/.installed-docs
+	$(RUN) mkdocs build --strict
+
+# Runs the notebooks, and saves their outputs in place.
+notebooks: install
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/jupyter-execute --inplace notebooks/*.ipynb
 
 test: install
 	$(RUN) pytest $(WORKERS) -m "not long" $(PYTEST_ARGS)
@@ -34,6 +42,7 @@ lint: install
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
+	$(RUN) mkdocs build --strict
 
 # On the newest JAX, which pip gives only to a recent Python.
 benchmark: | $(NEWEST_VENV)/bin/pip
@@ -48,6 +57,6 @@ install: $(VENV)/.installed-test
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed-demo $(VENV)/.installed-test: $(VENV)/.installed-%: pyproject.toml | $(VENV)/bin/pip
+$(addprefix $(VENV)/.installed-,demo docs test): $(VENV)/.installed-%: pyproject.toml | $(VENV)/bin/pip
 	$(RUN) pip install --quiet --disable-pip-version-check --editable ".[$*]" $(PIP_ARGS)
 	touch $@

@@ -23,7 +23,7 @@ from benchmarks.league.rules import GRADIENT_BUDGET, GTOL
 from benchmarks.league.scipy_solvers import TIME_CAP_SECONDS
 from benchmarks.league.summary import by_solver, geometric_mean_ratio
 from benchmarks.measuring import best_seconds, compile_cold, time_call
-from benchmarks.tabulating import RESULTS, describe_environment, markdown_table
+from benchmarks.tabulating import RESULTS, Row, captioned, save_environment, saved_environment
 
 LARGEST = 10_000
 BUDGET = GRADIENT_BUDGET.limit  # For jaxtr, Hessian-vector products count against it too.
@@ -98,7 +98,7 @@ def measure(problem: Any) -> list[Record]:
     return records
 
 
-def summarise(records: list[Record]) -> str:
+def summarise(records: list[Record]) -> list[Row]:
     runs, rows = by_solver(records), []
     for label, low, high in (("All", 0, LARGEST), ("n ≤ 30", 0, 30), ("n > 30", 31, LARGEST)):
         names = [name for name, run in runs[OURS].items() if low <= run.n <= high]
@@ -106,18 +106,19 @@ def summarise(records: list[Record]) -> str:
         pairs = [(runs[OURS][name], runs[PEER][name]) for name in names]
         shared = [(a, b) for a, b in pairs if a.solved and b.solved]
         gaps = [(a.value - b.value) / max(1, abs(b.value)) for a, b in shared]
+        speed_ups = [b.seconds / a.seconds for a, b in shared]
         rows.append(
             {
                 "Problems": f"{label} ({len(names)})",
                 "jaxtr solves": sum(a.solved for a, _ in pairs),
                 "L-BFGS-B solves": sum(b.solved for _, b in pairs),
                 "Speed-up, geometric mean": ratio,
-                "Median": statistics.median([b.seconds / a.seconds for a, b in shared] or [0]),
-                "jaxtr's f lower": sum(gap < -1e-5 for gap in gaps),
-                "Higher": sum(gap > 1e-5 for gap in gaps),
+                "Speed-up, median": statistics.median(speed_ups) if shared else None,
+                "jaxtr ends lower": sum(gap < -1e-5 for gap in gaps),
+                "jaxtr ends higher": sum(gap > 1e-5 for gap in gaps),
             }
         )
-    return markdown_table(rows)
+    return rows
 
 
 def main() -> None:
@@ -130,10 +131,12 @@ def main() -> None:
     found = {p.name: p for p in sif2jax.bounded_minimisation_problems if p.y0.size <= LARGEST}
     names = sorted(found) if options.half is None else sorted(found)[options.half :: 2]
     records = read_records(options.output)
-    for name in tqdm([name for name in names if name not in {r.problem for r in records}]):
+    missing = [name for name in names if name not in {r.problem for r in records}]
+    for name in tqdm(missing):
         records += measure(found[name])
         write_records(options.output, records)
-    print(describe_environment(("jaxtr", "jax", "scipy")), summarise(records), sep="\n\n")
+        save_environment(options.output, ("jaxtr", "jax", "scipy"))
+    print(captioned(summarise(records), saved_environment(options.output)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The cost of a warm `jaxtr.minimize` call without the user's jit, over the same solve jitted.
 
 Run `python -m benchmarks.call_overhead`. The problems are tiny, so the fixed cost dominates.
-A plain call traces the objective each time; `trace_us` is that part, with making its key.
+A plain call traces the objective each time; that part, with making its key, is also timed alone.
 """
 
 from collections.abc import Callable
@@ -46,13 +46,13 @@ def compare(
     plain_result, *_ = jax.block_until_ready([call() for call in calls])
     plain_seconds, jitted_seconds, trace_seconds = best_seconds_in_turn(calls, rounds)
     return {
-        "problem": problem,
-        "method": method,
-        "evaluations": int(plain_result.nfev),
-        "plain_us": 1e6 * plain_seconds,
-        "jitted_us": 1e6 * jitted_seconds,
-        "trace_us": 1e6 * trace_seconds,
-        "ratio": plain_seconds / jitted_seconds,
+        "Problem": problem,
+        "Method": method,
+        "Evaluations": int(plain_result.nfev),
+        "Plain call, µs": 1e6 * plain_seconds,
+        "Under jit, µs": 1e6 * jitted_seconds,
+        "Tracing alone, µs": 1e6 * trace_seconds,
+        "Plain over jit": plain_seconds / jitted_seconds,
     }
 
 

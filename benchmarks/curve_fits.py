@@ -113,16 +113,16 @@ def compare(family: Family, fits: int, rounds: int) -> list[Row]:
         errors = np.linalg.norm(misses, axis=1) / np.linalg.norm(solutions, axis=1)
         rows.append(
             {
-                "curve": family.name,
-                "solver": solver,
-                "seconds": time,
-                "speed-up": seconds[0] / time,
-                "compile seconds": compiling,
-                "successes": int(success.sum()),
-                "within 1e-6": int(np.sum(errors <= 1e-6)),
-                "median error": float(np.median(errors)),
-                "mean evaluations": float(evaluations.mean()),
-                "most evaluations": int(evaluations.max()),
+                "Curve": family.name,
+                "Solver": solver,
+                "Time, s": time,
+                "Speed-up": seconds[0] / time,
+                "Compiling, s": compiling,
+                "Successes": int(success.sum()),
+                "Within 1e-6": int(np.sum(errors <= 1e-6)),
+                "Median error": float(np.median(errors)),
+                "Mean evaluations": float(evaluations.mean()),
+                "Most evaluations": int(evaluations.max()),
             }
         )
     return rows

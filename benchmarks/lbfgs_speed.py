@@ -35,16 +35,16 @@ def compare(n: int, evaluations: int, rounds: int) -> Row:
     seconds = best_seconds_in_turn([lambda: ours(x0), peer.run, limit], rounds)
     our_us, peer_us, limit_us = (1e6 * s / count for s, count in zip(seconds, counts, strict=True))
     return {
-        "n": n,
-        "jaxtr_evaluations": counts[0],
-        "optax_evaluations": counts[1],
-        "jaxtr_us": our_us,
-        "optax_us": peer_us,
-        "speed_up": peer_us / our_us,
-        "limit_us": limit_us,
-        "share_of_limit": limit_us / our_us,
-        "jaxtr_vectors": peak_bytes(ours) / x0.nbytes,
-        "optax_vectors": peer.peak_bytes / x0.nbytes,
+        "Variables": n,
+        "jaxtr's evaluations": counts[0],
+        "optax's evaluations": counts[1],
+        "jaxtr, µs": our_us,
+        "optax, µs": peer_us,
+        "Speed-up": peer_us / our_us,
+        "Limit, µs": limit_us,
+        "Limit over jaxtr": limit_us / our_us,
+        "jaxtr's vectors": peak_bytes(ours) / x0.nbytes,
+        "optax's vectors": peer.peak_bytes / x0.nbytes,
     }
 
 

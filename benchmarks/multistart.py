@@ -133,12 +133,12 @@ def compare(case: Case, allowance: float = 1.5) -> list[Row]:
     baseline = min(seconds for name, (seconds, _) in measured.items() if name.endswith("vmap"))
     return [
         {
-            "problem": case.name,
-            "starts": len(case.starts),
-            "solver": name,
-            "ms": 1e3 * seconds,
-            "converged_percent": 100 * share,
-            "speedup_over_best_vmap": baseline / seconds,
+            "Problem": case.name,
+            "Starts": len(case.starts),
+            "Solver": name,
+            "Time, ms": 1e3 * seconds,
+            "Converged, %": 100 * share,
+            "Speed-up over the best vmap": baseline / seconds,
         }
         for name, (seconds, share) in measured.items()
     ]
@@ -152,13 +152,13 @@ def measure_many(count: int) -> Row:
     minima, grouping_seconds = time_call(study.minima)
     program = jax.jit(lambda starts: jaxtr.multistart(himmelblau, starts)).lower(starts).compile()
     return {
-        "starts": count,
-        "seconds": seconds,
-        "converged_percent": 100 * float(np.mean(study.results.success)),
-        "minima": len(minima),
-        "seconds_for_minima": grouping_seconds,
-        "solver_kb": program.memory_analysis().temp_size_in_bytes / 1e3,
-        "with_starts_and_results_mb": peak_bytes(program) / 1e6,
+        "Starts": count,
+        "Time, s": seconds,
+        "Converged, %": 100 * float(np.mean(study.results.success)),
+        "Minima": len(minima),
+        "Grouping into minima, s": grouping_seconds,
+        "Solver's memory, kB": program.memory_analysis().temp_size_in_bytes / 1e3,
+        "With starts and results, MB": peak_bytes(program) / 1e6,
     }
 
 

@@ -39,34 +39,34 @@ def run(data: DataSet, start: int, peers: bool) -> Row:
     result = jaxtr.least_squares(data.residual, x0, data.args)
     errors = jaxtr.standard_errors(data.residual, result.x, data.args)
     row = {
-        "data set": data.name,
-        "start": start,
-        "status": jaxtr.Status(int(result.status)).name.lower(),
-        "evaluations": int(result.nfev),
-        "digits": digits(result.x, data.certified),
-        "error digits": digits(errors, data.certified_errors),
+        "Data set": data.name,
+        "Start": start,
+        "Status": jaxtr.Status(int(result.status)).name.lower(),
+        "Evaluations": int(result.nfev),
+        "Digits": digits(result.x, data.certified),
+        "Digits of the errors": digits(errors, data.certified_errors),
     }
     if peers:
-        row["SciPy digits"] = digits(by_scipy(data, x0), data.certified)
+        row["SciPy's digits"] = digits(by_scipy(data, x0), data.certified)
         found = by_optimistix(data.residual, x0, data.args)
-        row["optimistix digits"] = digits(found, data.certified)
+        row["optimistix's digits"] = digits(found, data.certified)
     return row
 
 
 def summarise(rows: list[Any]) -> list[Row]:
     goals = {
-        "digits": ("jaxtr, parameters", 6),
-        "error digits": ("jaxtr, standard errors", 4),
-        "SciPy digits": ("SciPy, parameters", 6),
-        "optimistix digits": ("optimistix, parameters", 6),
+        "Digits": ("jaxtr, parameters", 6),
+        "Digits of the errors": ("jaxtr, standard errors", 4),
+        "SciPy's digits": ("SciPy, parameters", 6),
+        "optimistix's digits": ("optimistix, parameters", 6),
     }
     return [
         {
-            "quantity": label,
-            "digits wanted": wanted,
-            "runs that match": f"{sum(row[column] >= wanted for row in rows)} of {len(rows)}",
-            "median digits": float(np.median([row[column] for row in rows])),
-            "fewest digits": min(row[column] for row in rows),
+            "Quantity": label,
+            "Digits wanted": wanted,
+            "Runs that match": f"{sum(row[column] >= wanted for row in rows)} of {len(rows)}",
+            "Median digits": float(np.median([row[column] for row in rows])),
+            "Fewest digits": min(row[column] for row in rows),
         }
         for column, (label, wanted) in goals.items()
         if column in rows[0]

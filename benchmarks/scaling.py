@@ -22,14 +22,14 @@ def measure_size(method: str, n: int, steps: int) -> Row:
     seconds = best_seconds(lambda: solve(x0), seconds, allowance=2.0)
     trials, products = int(result.nfev) - 1, int(result.nhev)
     return {
-        "method": method,
-        "n": n,
-        "steps": trials,
-        "products": products,
-        "ms_per_step": 1e3 * seconds / trials,
-        "ms_per_product": 1e3 * seconds / products if products else None,
-        "peak_mb": peak_bytes(solve) / 1e6,
-        "peak_vectors": peak_bytes(solve) / x0.nbytes,
+        "Method": method,
+        "Variables": n,
+        "Steps": trials,
+        "Products": products,
+        "Per step, ms": 1e3 * seconds / trials,
+        "Per product, ms": 1e3 * seconds / products if products else None,
+        "Memory, MB": peak_bytes(solve) / 1e6,
+        "Memory, vectors": peak_bytes(solve) / x0.nbytes,
     }
 
 
@@ -47,11 +47,11 @@ def measure_history(steps: int) -> Row:
         raise RuntimeError(f"A run of {steps} steps ended after {min(trials_on, trials_off)}.")
     seconds_on, seconds_off = best_seconds_in_turn([lambda: recording(x0), lambda: plain(x0)], 3)
     return {
-        "history": steps,
-        "steps": trials_on,
-        "ms": 1e3 * seconds_on,
-        "us_per_step": 1e6 * seconds_on / trials_on,
-        "us_per_step_without_history": 1e6 * seconds_off / trials_off,
+        "Rows of history": steps,
+        "Steps": trials_on,
+        "Time, ms": 1e3 * seconds_on,
+        "Per step, µs": 1e6 * seconds_on / trials_on,
+        "Per step without history, µs": 1e6 * seconds_off / trials_off,
     }
 
 

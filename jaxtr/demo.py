@@ -1,8 +1,6 @@
-"""Three small jobs that show the solver at work: `python -m jaxtr.demo`. Needs the `demo` extra."""
+"""Three small jobs that show the solver at work: `python -m jaxtr.demo`."""
 
-import dataclasses
-import importlib.util
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +8,31 @@ import numpy as np
 from jax import Array
 
 import jaxtr
-from jaxtr import methods, parts, problems
+from jaxtr import problems
 
-_PENALTY = 1.0
-_ATOMS, _STARTS = 13, 128
+# Treloar's measurements of an enzyme treated with puromycin, as in Bates and Watts (1988).
+_CONCENTRATIONS = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.10], 2)
+_RATES = np.array([76.0, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200])
+
+_ATOMS, _STARTS = 13, 256
 _ICOSAHEDRON = -44.326801  # The lowest known energy of 13 atoms.
-_PROBLEM, _VARIABLES = "MC-ARWHEAD", 10_000
+
+_PROBLEM = "MC-ARWHEAD"
+# nntr holds a dense matrix, which at the others' size would take most of the demo's time.
+_VARIABLES = {"nmtrn": 10_000, "atrn": 10_000, "ftrb": 10_000, "nntr": 1_000}
 
 
-def _digits() -> tuple[np.ndarray, np.ndarray]:
-    from sklearn.datasets import load_digits
+def _show_fit() -> None:
+    print("1. A fit with its errors: rate = top * c / (half + c), on 12 rates of an enzyme")
 
-    images, labels = load_digits(return_X_y=True)
-    return images / 16, labels
+    def residual(p: dict[str, Array]) -> Array:
+        return p["top"] * _CONCENTRATIONS / (p["half"] + _CONCENTRATIONS) - _RATES
 
-
-def _logits(params: dict[str, Array], images: Array | np.ndarray) -> Array:
-    return images @ params["weights"] + params["bias"][None, :]
-
-
-def _logistic_loss(params: dict[str, Array], images: Array, labels: Array) -> Array:
-    log_chances = jax.nn.log_softmax(_logits(params, images))
-    misfit = -jnp.sum(jax.nn.one_hot(labels, 10) * log_chances)
-    return misfit + _PENALTY / 2 * jnp.sum(params["weights"] ** 2)
-
-
-def _fit_digits(images: np.ndarray, labels: np.ndarray) -> jaxtr.Result:
-    start = {"weights": np.zeros((64, 10)), "bias": np.zeros(10)}
-    return jaxtr.minimize(_logistic_loss, start, args=(images, labels))
+    fit = jaxtr.least_squares(residual, {"top": 100.0, "half": 1.0})
+    errors = jaxtr.standard_errors(residual, fit.x)
+    print(f"   {fit.message} It took {fit.nfev} evaluations.")
+    for name in ("top", "half"):
+        print(f"   {name:<4} = {fit.x[name]:.4g} +- {errors[name]:.2g}")
 
 
 def _lennard_jones(positions: Array) -> Array:
@@ -46,63 +41,37 @@ def _lennard_jones(positions: Array) -> Array:
     return 4 * jnp.sum(attraction**2 - attraction)
 
 
-def _relax_clusters() -> jaxtr.Result:
-    def relax(start: Array) -> jaxtr.Result:
-        return jaxtr.minimize(_lennard_jones, start, method="lbfgs", gtol=1e-6)
-
+def _show_study() -> jaxtr.Study:
+    print(f"\n2. A study: the shapes of a cluster of {_ATOMS} atoms, from {_STARTS} random starts")
     starts = np.random.default_rng(0).uniform(-1, 1, (_STARTS, _ATOMS, 3))
-    return jax.vmap(relax)(jnp.asarray(starts))
+    study = jaxtr.multistart(_lennard_jones, starts, method="lbfgs", gtol=1e-6)
+    # Turning a cluster moves its atoms and keeps its energy, so minima are told apart by value.
+    minima = study.minima(by="value")
+    print(f"   {np.sum(study.results.success)} runs converged, to {len(minima)} distinct energies:")
+    for minimum in minima[:3]:
+        print(f"   {minimum.fun:.6f} from {minimum.count} of the starts")
+    print(f"   The lowest known is {_ICOSAHEDRON}.")
+    return study
 
 
-def _run_papers(n: int) -> Iterator[tuple[str, jaxtr.Result]]:
-    problem = problems.get(_PROBLEM, n)
-    nntr = dataclasses.replace(methods.nntr(), model=parts.DenseBFGS(max_size=n))
-    chosen = {
-        "nmtrn": methods.nmtrn(),
-        "atrn": methods.atrn(),
-        "ftrb": methods.ftrb(),
-        "nntr": nntr,
-    }
-    for name, method in chosen.items():
-        yield name, jaxtr.minimize(problem.fun, problem.x0, method=method, gtol=1e-6)
-
-
-def _show_digits(result: jaxtr.Result, images: np.ndarray, labels: np.ndarray) -> None:
-    print("1. L2-regularised multinomial logistic regression on scikit-learn's digits")
-    accuracy = np.mean(np.argmax(_logits(result.x, images), axis=1) == labels)
-    print(f"   {result.message} Loss {result.fun:.6f} after {result.nfev} evaluations.")
-    print(f"   Training accuracy {accuracy:.1%} on {len(labels):,} images.")
-
-
-def _show_clusters(results: jaxtr.Result) -> None:
-    print(f"\n2. A Lennard-Jones cluster of {_ATOMS} atoms, from {_STARTS} starts under vmap")
-    energies = np.asarray(results.fun)[np.asarray(results.success)]
-    lowest = energies.min()
-    print(f"   {energies.size} converged, {np.sum(energies < lowest + 1e-6)} to the lowest energy.")
-    print(f"   Lowest energy {lowest:.6f}; the lowest known is {_ICOSAHEDRON}.")
-
-
-def _show_papers(n: int) -> None:
-    title = problems.get(_PROBLEM, n).title
-    print(f"\n3. The four papers' methods on {title} with {n:,} variables, to max|g| <= 1e-6")
-    print(f"   nntr holds a dense matrix, {8 * n * n / 1e9:.2g} GB a copy; the others need O(n).")
-    row = "   {:<8}{:<12}{:>6}{:>13}{:>18}{:>10}".format
-    print(row("method", "status", "steps", "evaluations", "f", "max|g|"), flush=True)
-    for name, result in _run_papers(n):
+def _show_papers(variables: Mapping[str, int]) -> None:
+    print(f"\n3. The four papers' methods on {problems.get(_PROBLEM).title}, to max|g| <= 1e-6")
+    row = "   {:<8}{:>9}  {:<11}{:>6}{:>13}{:>10}{:>10}".format
+    print(row("Method", "Variables", "Status", "Steps", "Evaluations", "f", "max|g|"))
+    for method, n in variables.items():
+        problem = problems.get(_PROBLEM, n)
+        result = jaxtr.minimize(problem.fun, problem.x0, method=method, gtol=1e-6)
         status = jaxtr.Status(int(result.status)).name.lower()
         counts = int(result.nit), int(result.nfev)
-        values = f"{result.fun:.10g}", f"{np.abs(result.grad).max():.1e}"
-        print(row(name, status, *counts, *values), flush=True)
+        values = f"{result.fun:.1e}", f"{np.abs(result.grad).max():.1e}"
+        print(row(method, f"{n:,}", status, *counts, *values))
 
 
 def _main() -> None:
-    if importlib.util.find_spec("sklearn") is None:
-        raise SystemExit("The demo takes its data from scikit-learn: pip install scikit-learn")
     jax.config.update("jax_enable_x64", True)
-    print("Three jobs in float64. With compilation they take about a minute.\n", flush=True)
-    digits = _digits()
-    _show_digits(_fit_digits(*digits), *digits)
-    _show_clusters(_relax_clusters())
+    print("Three jobs in float64. Most of the wait is JAX compiling each solve.\n")
+    _show_fit()
+    _show_study()
     _show_papers(_VARIABLES)
 
 

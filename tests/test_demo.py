@@ -3,48 +3,36 @@
 import re
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import curve_fit
 from scipy.spatial.distance import pdist
-from sklearn.linear_model import LogisticRegression
-from threadpoolctl import threadpool_limits
 
 from jaxtr import demo, problems
 
 
-def test_the_digits_fit_has_scikit_learns_coefficients(capsys):
-    images, labels = demo._digits()
-    with threadpool_limits(1):  # Idle BLAS threads spin when other tests hold the cores.
-        truth = LogisticRegression(solver="newton-cg", tol=1e-12).fit(images, labels)
-    result = demo._fit_digits(images, labels)
-    assert result.success
-    assert_allclose(result.x["weights"].T, truth.coef_, rtol=0, atol=1e-4)
-    # A shift of all ten biases changes nothing, so compare them about their means.
-    assert np.ptp(np.asarray(result.x["bias"]) - truth.intercept_) <= 1e-4
+def test_the_fit_prints_scipys_estimates_and_errors(capsys):
+    def rate(concentration, top, half):
+        return top * concentration / (half + concentration)
 
-    demo._show_digits(result, images, labels)
-    assert f"accuracy {truth.score(images, labels):.1%}" in capsys.readouterr().out
+    truth, covariance = curve_fit(rate, demo._CONCENTRATIONS, demo._RATES, [200, 0.1])
+    demo._show_fit()
+    printed = capsys.readouterr().out
+    shown = np.array(re.findall(r"= (\S+) \+- (\S+)", printed), float)
+    assert "Converged." in printed
+    assert_allclose(shown[:, 0], truth, rtol=5e-4)
+    assert_allclose(shown[:, 1], np.sqrt(np.diag(covariance)), rtol=0.01)
 
 
 def test_the_cluster_relaxes_to_the_icosahedron(capsys):
-    results = demo._relax_clusters()
-    distances = pdist(np.asarray(results.x)[np.nanargmin(results.fun)])
+    distances = pdist(np.asarray(demo._show_study().best.x))
     assert_allclose(4 * np.sum(distances**-12 - distances**-6), -44.326801, rtol=0, atol=1e-6)
     assert np.sum(distances < 1.3) == 12 + 30  # Its spokes and its edges.
-
-    demo._show_clusters(results)
-    assert "Lowest energy -44.326801" in capsys.readouterr().out
+    assert "-44.326801 from" in capsys.readouterr().out
 
 
 def test_the_table_shows_four_methods_at_the_minimum(capsys):
-    demo._show_papers(100)
-    rows = re.findall(r"(\w+) +converged +\d+ +\d+ +(\S+)", capsys.readouterr().out)
+    demo._show_papers(dict.fromkeys(demo._VARIABLES, 100))
+    rows = re.findall(r"(\w+) +100 +converged +\d+ +\d+ +(\S+)", capsys.readouterr().out)
     assert [name for name, _ in rows] == ["nmtrn", "atrn", "ftrb", "nntr"]
     minimum = problems.get(demo._PROBLEM, 100).minimum
     assert_allclose([float(value) for _, value in rows], minimum, atol=1e-6)
-
-
-def test_without_scikit_learn_the_demo_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(demo.importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(SystemExit, match="pip install scikit-learn"):
-        demo._main()

@@ -1,5 +1,10 @@
-"""The examples in the README, the docs and the docstrings run, under JAX's default settings."""
+"""The examples in the README, the docs and the docstrings run, under JAX's default settings.
 
+A `text` block right after a Python block is what that block prints. Line breaks do not count, and
+`...` stands for anything.
+"""
+
+import doctest
 import os
 import pathlib
 import re
@@ -13,6 +18,8 @@ pytestmark = pytest.mark.standard_promotion
 
 ROOT = pathlib.Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python *\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+OUTPUT = re.compile(r"\s*```text\n(.*?)```", re.DOTALL)
+END_OF_BLOCK = "\f"
 
 
 def script_of(markdown):
@@ -21,17 +28,31 @@ def script_of(markdown):
     for block in BLOCK.finditer(markdown):
         line = markdown.count("\n", 0, block.start(2))
         script += "\n" * (line - script.count("\n")) + textwrap.dedent(block[2])
+        script += f"print({END_OF_BLOCK!r})\n"
     return script
+
+
+def wrong_outputs(markdown, stdout):
+    """Each output that the page shows and its block did not print, with what it did print."""
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    printed = stdout.split(END_OF_BLOCK)[:-1]
+    return [
+        (shown[1], text.strip())
+        for block, text in zip(BLOCK.finditer(markdown), printed, strict=True)
+        if (shown := OUTPUT.match(markdown, block.end()))
+        and not doctest.OutputChecker().check_output(shown[1], text, flags)
+    ]
 
 
 def run_python(*arguments, cwd):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg", "JAX_ENABLE_X64": "0"}
+    environment["PYTHONIOENCODING"] = "utf-8"
     return subprocess.run(
         [sys.executable, *arguments],
         cwd=cwd,
         env=environment,
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         timeout=600,
     )
 
@@ -43,7 +64,7 @@ def run_page(page, directory):
     return run_python(script, cwd=directory)
 
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
@@ -53,6 +74,24 @@ def test_page(page, tmp_path):
     assert len(BLOCK.findall(text)) == text.count("```python"), "A block would go untested."
     process = run_page(page, tmp_path)
     assert process.returncode == 0, process.stderr
+    assert wrong_outputs(text, process.stdout) == []
+
+
+def test_a_wrong_output_is_found(tmp_path):
+    page = tmp_path / "page.md"
+    text = "```python\nprint(1, 2)\n```\n```text\n1\n...\n```\n"
+    text += "```python\nprint(3)\n```\n\n```text\n4\n```\n"
+    page.write_text(text)
+    assert wrong_outputs(text, run_page(page, tmp_path).stdout) == [("4\n", "3")]
+
+
+def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
+    recipe = (ROOT / "docs/recipes.md").read_text("utf-8").partition("## Keeping compiled code")[2]
+    script = re.search(r"```py\n(.*?)```", recipe, re.DOTALL)[1]
+    first, later = OUTPUT.findall(recipe)
+    for shown in (first, later):
+        process = run_python("-c", script, cwd=tmp_path)
+        assert process.stdout == shown, process.stderr
 
 
 def test_a_fault_in_a_later_block_is_found_at_its_line(tmp_path):

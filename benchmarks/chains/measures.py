@@ -44,7 +44,7 @@ def compare(name: str, chain: Chain, solvers: list[str], limit: int = PEER_LIMIT
             seconds = best_seconds(solve, time_call(solve)[1], _SECONDS_FOR_REPEATS)
         yield {
             "Model": name,
-            "n": chain.x0.size,
+            "Variables": chain.x0.size,
             "Solver": solver,
             "Solved": "yes" if is_solved else "no",
             "Share of decrease left": left,
@@ -102,7 +102,7 @@ def cost_of_a_step(n: int) -> Row:
     result, seconds = time_call(solve)
     seconds = best_seconds(solve, seconds, _SECONDS_FOR_REPEATS) / (int(result.nfev) - 1)
     return {
-        "n": n,
+        "Variables": n,
         "Products": int(result.nhev),
         "Step, ms": 1e3 * seconds,
         "Step per variable, ns": 1e9 * seconds / n,

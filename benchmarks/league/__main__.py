@@ -7,11 +7,12 @@ from pathlib import Path
 
 from benchmarks.league.problems import HALVES, cutest_task, listings
 from benchmarks.league.records import read_records, write_records
-from benchmarks.league.report import environment_path, write_report
+from benchmarks.league.report import write_report
 from benchmarks.league.rules import Solver
 from benchmarks.league.runner import run_league
 from benchmarks.league.solvers import BY_NAME, PACKAGES, find_solvers
-from benchmarks.tabulating import RESULTS, describe_environment
+from benchmarks.league.summary import speed_ups
+from benchmarks.tabulating import RESULTS, save_environment
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -25,16 +26,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     except (ValueError, ImportError, AttributeError) as error:
         parser.error(str(error))
     suffix = "" if options.perturb is None else f"-perturbed-{options.perturb}"
-    path = options.output / f"cutest{suffix}.csv"
+    # A sample has its own file, or its report would mix in the saved runs of the other problems.
+    sample = "" if options.every == 1 else f"-every-{options.every}"
+    path = options.output / f"cutest{suffix}{sample}.csv"
     if not options.report_only:
         solvers = list(found.values())
         if options.rerun:
             _forget(path, names, solvers)
-        options.output.mkdir(parents=True, exist_ok=True)
-        environment_path(path).write_text(describe_environment(PACKAGES) + "\n", "utf-8")
+        save_environment(path, PACKAGES)
         run_league(names, functools.partial(cutest_task, seed=options.perturb), solvers, path)
-    if read_records(path):
-        print(f"{write_report(path)}\nWrote {path.with_suffix('.md')}")
+    if records := read_records(path):
+        print(f"{write_report(path)}\n{speed_ups(records)}\nWrote {path.with_suffix('.md')}")
     else:
         print(f"No runs in {path}.")
 
@@ -56,6 +58,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--half", choices=HALVES, help="the even or the odd rows of the CUTEst list"
     )
+    parser.add_argument(
+        "--every", type=int, default=1, metavar="K", help="only every K-th problem of the list"
+    )
     parser.add_argument("--perturb", type=int, metavar="SEED", help="perturb the starts")
     parser.add_argument("--output", type=Path, default=RESULTS / "league", metavar="DIR")
     mode = parser.add_mutually_exclusive_group()
@@ -65,7 +70,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _select_problems(options: argparse.Namespace) -> list[str]:
-    names = [name for name, row in listings().items() if options.half in (None, row.half)]
+    if options.every < 1:
+        raise ValueError(f"--every must be 1 or more, got {options.every}.")
+    sample = list(listings().items())[:: options.every]
+    names = [name for name, row in sample if options.half in (None, row.half)]
     wanted = set(options.problems or names)
     if unknown := wanted.difference(names):
         raise ValueError(f"Not among the selected problems: {', '.join(sorted(unknown))}.")

@@ -3,8 +3,10 @@
 python -m benchmarks.league.ablation
 """
 
+import csv
 import dataclasses
 import statistics
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +18,7 @@ import jaxtr
 from benchmarks.league.jax_solvers import Jaxtr
 from benchmarks.league.problems import cutest_task, listings
 from benchmarks.league.rules import GTOL, Task
-from benchmarks.tabulating import RESULTS, markdown_table
+from benchmarks.tabulating import RESULTS, Row, captioned, save_environment, saved_environment
 from jaxtr import parts
 from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
@@ -83,27 +85,40 @@ def _evaluations(task: Task) -> list[int | None]:
     return found
 
 
-def main() -> None:
-    runs = {name: _evaluations(cutest_task(name)) for name in tqdm(listings())}
-    labels = list(_references(None))
-    lines = [",".join(["problem", *labels])]
-    lines += [",".join([name, *(str(count or "") for count in row)]) for name, row in runs.items()]
-    (RESULTS / "league").mkdir(parents=True, exist_ok=True)
-    (RESULTS / "league" / "ablation.csv").write_text("\n".join(lines) + "\n")
-
-    def summary(index: int) -> dict[str, Any]:
+def summarise(runs: dict[str, list[int | None]]) -> list[Row]:
+    def row_of(index: int, label: str) -> Row:
         ratios = {name: row[index] / row[0] for name, row in runs.items() if row[index] and row[0]}
-        dense = {name for name in ratios if listings()[name].n <= DENSE_UP_TO}
+        small = {name for name in ratios if listings()[name].n <= DENSE_UP_TO}
+        groups = {f"n ≤ {DENSE_UP_TO}": small, f"n > {DENSE_UP_TO}": ratios.keys() - small}
         return {
-            "Reference": labels[index],
+            "Reference value": label,
             f"Solved, of {len(runs)}": sum(row[index] is not None for row in runs.values()),
-            f"Evaluations, n ≤ {DENSE_UP_TO}": statistics.geometric_mean(map(ratios.get, dense)),
-            f"n > {DENSE_UP_TO}": statistics.geometric_mean(map(ratios.get, ratios.keys() - dense)),
-            "Fewer": sum(ratio < 1 for ratio in ratios.values()),
-            "More": sum(ratio > 1 for ratio in ratios.values()),
+            **{
+                f"Evaluations, {title}": f"{statistics.geometric_mean(map(ratios.get, names)):.2f}"
+                for title, names in groups.items()
+            },
+            "Problems with fewer": sum(ratio < 1 for ratio in ratios.values()),
+            "Problems with more": sum(ratio > 1 for ratio in ratios.values()),
         }
 
-    print(markdown_table([summary(index) for index in range(len(labels))]))
+    return [row_of(index, label) for index, label in enumerate(_references(None))]
+
+
+def read(path: Path) -> dict[str, list[int | None]]:
+    with path.open(newline="", encoding="utf-8") as file:
+        _, *lines = csv.reader(file)
+    return {name: [int(count) if count else None for count in counts] for name, *counts in lines}
+
+
+def main() -> None:
+    runs = {name: _evaluations(cutest_task(name)) for name in tqdm(listings())}
+    path = RESULTS / "league" / "ablation.csv"
+    save_environment(path)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["problem", *_references(None)])
+        writer.writerows([name, *counts] for name, counts in runs.items())
+    print(captioned(summarise(runs), saved_environment(path)))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from benchmarks.league.rules import (
 )
 from benchmarks.league.scipy_solvers import TIME_CAP_SECONDS
 from benchmarks.league.solvers import BY_NAME, PEERS
-from benchmarks.tabulating import Row, markdown_table
+from benchmarks.tabulating import Row, markdown_table, rounded
 
 Runs = dict[str, Record]  # One solver's, by problem.
 
@@ -61,6 +61,44 @@ def geometric_mean_ratio(
     return (statistics.geometric_mean(ratios) if ratios else math.nan), len(ratios)
 
 
+def headline(records: Sequence[Record]) -> list[Row]:
+    """A row for each solver. Ratios are to the first, over the problems that both solve."""
+    solvers, lowest = by_solver(records), _lowest_values(records)
+    baseline = next(iter(solvers.values()))
+    small = [name for name, run in baseline.items() if run.n <= DENSE_SIZE_LIMIT]
+    large = [name for name in baseline if name not in small]
+
+    def row_of(solver: str, runs: Runs) -> Row:
+        def ratio(cost: str, problems: Collection[str]) -> float | None:
+            mean, count = geometric_mean_ratio(runs, baseline, cost, problems)
+            return mean if count else None
+
+        overview = _overview(solver, runs, lowest)
+        return {
+            "Solver": solver,
+            "Solved": f"{sum(run.solved for run in runs.values())} of {len(runs)}",
+            "At the lowest f": overview["Solved at the lowest f"],
+            "Relative time": ratio("seconds", baseline),
+            f"Time, n ≤ {DENSE_SIZE_LIMIT}": ratio("seconds", small),
+            f"Time, n > {DENSE_SIZE_LIMIT}": ratio("seconds", large),
+            "Relative work": ratio("work", baseline),
+            "Median compile, s": overview["Median compile, s"],
+        }
+
+    return [row_of(solver, runs) for solver, runs in solvers.items()]
+
+
+def speed_ups(records: Sequence[Record]) -> str:
+    """A line for each other solver: how many times faster the first is, where both solve."""
+    (first, baseline), *others = by_solver(records).items()
+    means = {name: geometric_mean_ratio(runs, baseline, "seconds", runs) for name, runs in others}
+    return "".join(
+        f"{first} is {rounded(mean)} times as fast as {name} (problems that both solve: {count}).\n"
+        for name, (mean, count) in means.items()
+        if count
+    )
+
+
 def summarise_cutest(records: Sequence[Record]) -> str:
     solvers = by_solver(records)
     baseline_name, baseline = next(iter(solvers.items()))
@@ -87,7 +125,7 @@ def summarise_cutest(records: Sequence[Record]) -> str:
     def ratio_table(cost: str) -> str:
         def cell(runs: Runs, problems: list[str]) -> str:
             ratio, count = geometric_mean_ratio(runs, baseline, cost, problems)
-            return f"{ratio:.2f} ({count})" if count else "-"
+            return f"{rounded(ratio)} ({count})" if count else "-"
 
         return grouped(cell, solvers)
 
@@ -100,7 +138,7 @@ def summarise_cutest(records: Sequence[Record]) -> str:
             "Problem": name,
             "n": run.n,
             "Ending": run.ending,
-            "max abs g": run.max_abs_grad,
+            "Largest gradient": run.max_abs_grad,
             "f": f"{run.value:.8g}",
             "Lowest f": f"{lowest[name]:.8g}",
             "Solved by": ", ".join(r.solver for r in records if r.problem == name and r.solved),

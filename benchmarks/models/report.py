@@ -12,7 +12,15 @@ from benchmarks.models import counting, timing
 from benchmarks.models.catalogue import MODELS
 from benchmarks.models.records import Record
 from benchmarks.models.solving import OPTAX, SCIPY, WORK_LIMIT
-from benchmarks.tabulating import Row, describe_environment, markdown_table
+from benchmarks.tabulating import (
+    Row,
+    captioned,
+    markdown_table,
+    parsed_cell,
+    rounded,
+    save_environment,
+    saved_environment,
+)
 
 # So stiff that the peers do not finish it, which leaves nothing to compare with.
 NOT_SUMMARISED = "trend"
@@ -22,6 +30,7 @@ Runs = dict[str, Record]  # One solver's, by model.
 
 class Measure(NamedTuple):
     title: str
+    row_title: str  # In the table of all measures.
     baseline: str | None  # The solver that counts as 1.
     method: str
 
@@ -29,6 +38,7 @@ class Measure(NamedTuple):
 MEASURES = {
     "work": Measure(
         "Work to come close to the minimum",
+        "Work to come close",
         SCIPY,
         "Evaluations plus twice the Hessian-vector products, from the first start until "
         f"f ≤ f* + τ(f₀ − f*). τ is {counting.TOLERANCES['float64']:g}, or "
@@ -41,6 +51,7 @@ MEASURES = {
     ),
     "end": Measure(
         "Work to the end",
+        "Work to the solver's own end",
         SCIPY,
         "All the work of `jaxtr.minimize(f, x0)` with no tolerance or limit given, and of SciPy "
         f"with `ftol=0, gtol=0` (at most {WORK_LIMIT:,}). The JAX peers run until they stop "
@@ -50,6 +61,7 @@ MEASURES = {
     ),
     "basins": Measure(
         f"Good ends from {counting.STARTS} starts",
+        "Good ends",
         None,
         "The good minimum is the one that SciPy reaches from the parameters that generated the "
         "data, or for a mixture from the labelled classes. An end is good if its f is within "
@@ -59,6 +71,7 @@ MEASURES = {
     ),
     "first": Measure(
         "Seconds for the first call",
+        "Time of the first call",
         OPTAX,
         "Tracing, compiling and solving, once, in a new process for each model and solver. "
         "Imports, building the model and starting JAX's backend are not timed. jaxtr runs under "
@@ -68,6 +81,7 @@ MEASURES = {
     ),
     "compiled": Measure(
         "Seconds once compiled",
+        "Time once compiled",
         OPTAX,
         "Every solver stops at max|g| ≤ gtol, which NumPy checks afterwards. The time is the best "
         f"of {timing.LEAST_ROUNDS} to {timing.MOST_ROUNDS} runs, taken in turn. A solver that "
@@ -84,16 +98,14 @@ _PREAMBLE = (
 
 def write_results(records: Sequence[Record], folder: Path, stem: str) -> str:
     """Write `stem`.csv and `stem`.md, and return the Markdown."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / f"{stem}.csv").open("w", newline="", encoding="utf-8") as file:
+    path = folder / f"{stem}.csv"
+    save_environment(path, PACKAGES)
+    with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, lineterminator="\n").writerows([Record._fields, *records])
-    sections = ["# Benchmark: models", describe_environment(PACKAGES), _PREAMBLE]
+    table = captioned(headline(records), saved_environment(path))
+    sections = ["# Benchmark: models", table, _PREAMBLE]
     for key, measure in MEASURES.items():
-        solvers: dict[str, Runs] = {}
-        for record in records:
-            if record.measure == key:
-                solvers.setdefault(record.solver, {})[record.model] = record
-        if solvers:
+        if solvers := _by_solver(records, key):
             sections += [f"## {measure.title}", measure.method]
             if measure.baseline:
                 sections.append(f"Ratios, with {measure.baseline} = 1:")
@@ -103,6 +115,58 @@ def write_results(records: Sequence[Record], folder: Path, stem: str) -> str:
     markdown = "\n\n".join(sections) + "\n"
     (folder / f"{stem}.md").write_text(markdown, encoding="utf-8")
     return markdown
+
+
+def read(path: Path) -> list[Record]:
+    """The records that `write_results` wrote."""
+    parsers = Record.__annotations__ | {
+        "figure": parsed_cell,
+        "is_miss": lambda text: text == "True",
+    }
+    with path.open(newline="", encoding="utf-8") as file:
+        return [
+            Record(**{field: parsers[field](text) for field, text in row.items()})
+            for row in csv.DictReader(file)
+        ]
+
+
+def headline(records: Sequence[Record]) -> list[Row]:
+    """The manual's table: a row for each measure, and a column for each solver."""
+    names = dict.fromkeys(record.solver for record in records)
+    rows = []
+    for key, measure in MEASURES.items():
+        if solvers := _by_solver(records, key):
+            cells = {name: _headline_cell(key, name, solvers) for name in names}
+            rows.append({"Measure": measure.row_title, **cells})
+    return rows
+
+
+def _headline_cell(key: str, solver: str, solvers: dict[str, Runs]) -> str | None:
+    baseline = MEASURES[key].baseline
+    if solver not in solvers:
+        return None
+    if baseline is None:
+        return _summarise_good_ends(solvers[solver])["Good ends"]
+    if (key, solver) == ("end", OPTAX):
+        return "has no stop test"
+    runs = {name: run for name, run in solvers[solver].items() if name != NOT_SUMMARISED}
+    ratios = [ratio for name in runs if (ratio := _ratio(runs[name], solvers[baseline][name]))]
+    cells = []
+    if solver == baseline:
+        cells.append("1")
+    elif ratios:
+        cells.append(f"{rounded(statistics.geometric_mean(ratios))} ({rounded(max(ratios))})")
+    if misses := sum(run.is_miss for run in runs.values()):
+        cells.append(f"{misses} unsolved")
+    return ", ".join(cells) or None
+
+
+def _by_solver(records: Sequence[Record], key: str) -> dict[str, Runs]:
+    solvers: dict[str, Runs] = {}
+    for record in records:
+        if record.measure == key:
+            solvers.setdefault(record.solver, {})[record.model] = record
+    return solvers
 
 
 def summarise_ratios(runs: Runs, baseline: Runs) -> Row:
@@ -119,7 +183,7 @@ def summarise_ratios(runs: Runs, baseline: Runs) -> Row:
             title: statistics.geometric_mean(group) if group else None
             for title, group in groups.items()
         },
-        "Worst": worst and f"{ratios[worst]:.3g} ({worst})",
+        "Worst": worst and f"{rounded(ratios[worst])} ({worst})",
         "Models compared": f"{len(ratios)} of {len(names)}",
         "Misses": ", ".join(name for name in names if runs[name].is_miss) or "none",
     }
@@ -153,10 +217,10 @@ def _by_model(key: str, solvers: dict[str, Runs]) -> str:
             return None
         if run.is_miss:
             return f"miss: {run.note}"
-        text = f"{run.figure:,}" if isinstance(run.figure, int) else f"{run.figure:.3g}"
+        text = f"{run.figure:,}" if isinstance(run.figure, int) else rounded(run.figure)
         other = baseline.get(run.model, run)
         if other is not run and (ratio := _ratio(run, other)):
-            text += f" ({ratio:.3g}×)"
+            text += f" ({rounded(ratio)}×)"
         return f"{text}, {run.note}" if run.note else text
 
     rows = []

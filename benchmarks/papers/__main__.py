@@ -7,19 +7,18 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.papers import atrn, ftrb, nmtrn, nntr
 from benchmarks.papers.cases import cases_of, read_rows
 from benchmarks.papers.running import run_experiment
+from benchmarks.papers.saved import EXPERIMENTS, RESULTS
+from benchmarks.tabulating import save_environment
 
-_EXPERIMENTS = {paper.EXPERIMENT.name: paper.EXPERIMENT for paper in (nmtrn, atrn, nntr, ftrb)}
-_RESULTS = Path(__file__).parent / "results"
 _FIGURES = Path(__file__).parents[2] / "docs" / "figures"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return the exit status: 1 if a criterion is missed."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.papers", description=__doc__)
-    parser.add_argument("paper", choices=_EXPERIMENTS)
+    parser.add_argument("paper", choices=EXPERIMENTS)
     parser.add_argument(
         "--output", type=Path, help="write here, leaving the committed results and figures alone"
     )
@@ -27,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--report-only", action="store_true", help="summarise and draw the existing CSV file"
     )
     options = parser.parse_args(argv)
-    experiment = _EXPERIMENTS[options.paper]
-    results = (options.output or _RESULTS) / f"{options.paper}.csv"
+    experiment = EXPERIMENTS[options.paper]
+    results = (options.output or RESULTS) / f"{options.paper}.csv"
     figure = (options.output or _FIGURES) / f"papers_{options.paper}.png"
 
     if not options.report_only:
@@ -38,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("Interrupted. The same command resumes the run.", file=sys.stderr)
             return 130
+        save_environment(results)
     elif not results.exists():
         parser.error(f"{results} does not exist; run without --report-only first")
 

@@ -58,8 +58,8 @@ def _agreement(rows: list[Row]) -> list[Row]:
         table.append(
             {"Method": label, "Median factor": f"{statistics.median(factors):.2f}"}
             | {
-                f"Within {bound}": f"{sum(f <= bound for f in factors)} of {len(factors)}"
-                for bound in (1.25, 2)
+                f"Within a factor of {most}": f"{sum(f <= most for f in factors)} of {len(factors)}"
+                for most in (1.25, 2)
             }
         )
     return table

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.papers.cases import Row
 from benchmarks.papers.experiment import Experiment, count_accepted_steps
-from benchmarks.papers.profiles import best_claims, draw_profiles, profiles_by, shares
+from benchmarks.papers.profiles import MEASURES, best_claims, draw_profiles, profiles_by, shares
 from benchmarks.papers.summary import Summary, failures
 from jaxtr import methods
 
@@ -21,7 +21,7 @@ def _head_to_head(rows: list[Row]) -> list[Row]:
         ours = profiles.pop("NMTRN").ratios
         table += [
             {
-                "NMTRN against": f"{rival}, by {measure}",
+                "NMTRN against": f"{rival}, by {MEASURES[measure]}",
                 "Fewer": str(sum(ours < profile.ratios)),
                 "Equal, or both fail": str(sum(ours == profile.ratios)),
                 "More": str(sum(ours > profile.ratios)),

@@ -33,7 +33,7 @@ def checks(rows: list[Row]) -> list[Check]:
     exact = sum(all(row[c] == row[f"published_{c}"] for c in _COUNTS) for row in others)
     return [
         Check(
-            "Rosenbrock, Powell, Dixon, Broyden: Iter, NF and NG exact",
+            "Rosenbrock, Powell, Dixon, Broyden: all three counts exact",
             f"{exact} of {len(others)} runs",
             exact == len(others),
         ),
@@ -54,19 +54,26 @@ def _cell(row: Row) -> str:
     return f"{theirs} → {ours}" if theirs else ours
 
 
+def _total(runs: list[Row]) -> str:
+    """Our iterations, with the published ones in brackets if there are any and they differ."""
+    ours, theirs = (sum(int(run[c] or 0) for run in runs) for c in ("ni", "published_ni"))
+    return f"{ours} ({theirs})" if theirs not in (0, ours) else str(ours)
+
+
 def _summarise(rows: list[Row]) -> Summary:
     lines: dict[tuple[str, str], Row] = {}
     for row in rows:
         line = lines.setdefault((row["problem"], row["n"]), {"Problem": row["problem"]})
         line |= {"n": row["n"], row["method"]: _cell(row)}
     totals = [
-        {"Problem": problem}
-        | {label: str(sum(int(r["ni"]) for r in runs)) for label, runs in by_method(group).items()}
+        {"Problem": problem} | {label: _total(runs) for label, runs in by_method(group).items()}
         for problem, group in _by_problem(rows).items()
     ]
     tables = {
-        "Iter/NF/NG, published → measured (= where they are equal)": list(lines.values()),
-        "Measured iterations, summed over the sizes": totals,
+        "Iterations/function values/gradients, published → measured (= where equal)": list(
+            lines.values()
+        ),
+        "Iterations, summed over the sizes": totals,
         "Failures": failures(rows),
     }
     return Summary(tables, checks(rows))

@@ -8,7 +8,7 @@ from benchmarks.papers.cases import Row
 from benchmarks.papers.summary import by_method, is_solved
 from jaxtr.report import Profile, performance_profile, plot_profile
 
-_MEASURES = {"ni": "iterations", "nf": "function values", "ng": "gradients"}
+MEASURES = {"ni": "iterations", "nf": "function values", "ng": "gradients"}
 
 
 def profiles_by(measure: str, rows: list[Row]) -> dict[str, Profile]:
@@ -28,7 +28,7 @@ def shares(rows: list[Row], measures: Sequence[str]) -> list[Row]:
         solved = sum(map(is_solved, runs))
         table.append(
             {"Method": label, "Solved": f"{solved} of {len(runs)} ({solved / len(runs):.0%})"}
-            | {f"Best by {m}": f"{profiles[m][label].share_best:.0%}" for m in measures}
+            | {f"Best by {MEASURES[m]}": f"{profiles[m][label].share_best:.0%}" for m in measures}
         )
     return table
 
@@ -37,7 +37,7 @@ def best_claims(rows: list[Row], label: str, published: Mapping[str, float]) -> 
     """A paper's claims of how often its method is best, beside what we measure."""
     return [
         {
-            "Claim": f"{label} is best by {_MEASURES[measure]}",
+            "Claim": f"{label} is best by {MEASURES[measure]}",
             "Published": f"about {share:.0%}",
             "Measured": f"{profiles_by(measure, rows)[label].share_best:.0%}",
         }
@@ -62,5 +62,5 @@ def draw_profiles(
             claim = f"{claimant} in the paper (best {claimed[measure]:.0%})"
             ax.plot(1, claimed[measure], "k*", markersize=11, clip_on=False, zorder=3, label=claim)
             ax.legend(loc="lower right", fontsize="small")
-            ax.set_title(f"{title}: {_MEASURES[measure]}")
+            ax.set_title(f"{title}: {MEASURES[measure]}")
     return figure

@@ -18,15 +18,17 @@ class Summary:
     tables: dict[str, list[Row]]
     checks: list[Check]
 
-    def __str__(self) -> str:
+    def sections(self) -> dict[str, str]:
+        """The tables and the verdicts on the criteria, as Markdown, by title."""
         verdicts = [
             {"Criterion": criterion, "Measured": measured, "Verdict": "met" if met else "MISSED"}
             for criterion, measured, met in self.checks
         ]
-        sections = self.tables | {"Criteria": verdicts}
-        return "\n\n".join(
-            f"## {title}\n\n{markdown_table(rows)}" for title, rows in sections.items() if rows
-        )
+        tables = self.tables | {"Criteria": verdicts}
+        return {title: markdown_table(rows) for title, rows in tables.items() if rows}
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"## {title}\n\n{table}" for title, table in self.sections().items())
 
 
 def is_solved(row: Row) -> bool:

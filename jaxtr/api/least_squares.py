@@ -51,7 +51,7 @@ def least_squares(
         loss: "linear", or "huber", "soft_l1" or "cauchy" to limit the pull of outliers.
         f_scale: The size of residual at which a robust loss begins to discount it.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([8.0, 4.0, 2.0])
         >>> fit = jaxtr.least_squares(lambda p: p[0] * p[1] ** t - y, [1.0, 1.0])

@@ -70,7 +70,7 @@ def minimize(
             run, it returns True or raises StopIteration.
         progress: Whether to show progress: a bar with tqdm, else plain lines.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> result = jaxtr.minimize(lambda x: ((x - 3.0) ** 2).sum(), [0.0, 1.0])
         >>> bool(result.success), [round(entry, 3) for entry in result.x.tolist()]

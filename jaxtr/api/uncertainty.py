@@ -41,9 +41,10 @@ def covariance(
     Rows and columns follow the flattened leaves of x. Those of a parameter that the data do not
     determine hold inf. With a robust loss, s² is Huber's estimate for M-estimators.
 
+    Pass `residual`, `args`, `loss`, `f_scale`, `has_aux`, `wrt` and `bounds` as you did to the
+    solver. A parameter that is held or lies on a bound counts as known, and has zero variance.
+
     Args:
-        residual, args, loss, f_scale, has_aux, wrt, bounds: As they were passed to the solver.
-            A parameter that is held or lies on a bound counts as known, and has zero variance.
         x: The solution, `result.x`.
         absolute_sigma: Take s² = 1, since each residual is already divided by its known standard
             deviation. By default s² = ‖r‖² / (residuals − rank of J).

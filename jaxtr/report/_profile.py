@@ -42,7 +42,7 @@ def performance_profile(costs: Mapping[str, Any]) -> dict[str, Profile]:
     Returns:
         A `Profile` for each method, in the order given.
 
-    Example:
+    Examples:
         >>> profiles = performance_profile({"a": [10, 30, None, 5], "b": [20, 10, 70, 5]})
         >>> profiles["a"]
         Profile(share_best=0.5, share_solved=0.75)

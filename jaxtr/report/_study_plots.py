@@ -65,7 +65,8 @@ def plot_basins(
 
     Args:
         study: What `multistart` returns.
-        by, tolerance: As for `Study.minima`.
+        by: Whether minima are told apart by "x" or by "value".
+        tolerance: How far apart they must be, as for `Study.minima`.
         ax: Where to draw; a new figure by default.
 
     Returns:

@@ -32,7 +32,7 @@ def upgrade(stored: Any, *, like: T) -> T:
     Raises:
         ValueError: If `stored` is no such state, or does not fit `like`.
 
-    Example:
+    Examples:
         >>> import pickle, jaxtr
         >>> def fun(x): return ((x - 3.0) ** 4).sum()
         >>> fresh = jaxtr.init(fun, [0.0, 1.0])

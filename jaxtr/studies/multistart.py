@@ -56,21 +56,22 @@ def multistart(
     `jit`, and the results can be differentiated as those of `minimize` can. On CPU it uses every
     core, unless it is traced or has to call Python.
 
+    The keywords not listed below are `minimize`'s, and apply to each run. What `wrt` holds keeps
+    the values of that run's own start.
+
     Args:
         fun: A JAX function that returns a real scalar.
         starts: An array or pytree like `minimize`'s x0, with a leading axis over the starts.
         args: Further arguments, as for `minimize`.
         args_axes: Which of `args` have a row for each run: 0 for those and None for the rest, like
             `vmap`'s `in_axes`. Then `starts` may also have a single row, which all runs share.
-        method, has_aux, wrt, gtol, xtol, ftol, stop, max_steps, max_evaluations, bounds, history,
-            callback: As for `minimize`, and for each run. Each holds the values of its own start.
         max_time: The most seconds for the whole study. All runs get the same limit on evaluations.
         progress: Whether to count finished starts: in a bar with tqdm, else in plain lines.
         batch_size: How many runs a core or device advances together. It bounds the solver's memory.
             The default is 1 on CPU, and elsewhere as many as fit in memory, up to 4,096.
         mesh: Devices to spread the starts over, along all of its axes.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> study = jaxtr.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, [-2.0, -0.5, 2.0])
         >>> [(round(float(minimum.x), 2), minimum.count) for minimum in study.minima()]

@@ -28,12 +28,12 @@ def sample_starts(
     Args:
         key: A key from `jax.random.key`.
         count: How many. Sobol points are most even at a power of two.
-        lower, upper: Opposite corners of the box, each like one start. Their leaves broadcast, and
-            a single number stands for a whole corner.
+        lower: One corner of the box, like one start. A single number stands for a whole corner.
+        upper: The opposite corner. The leaves of the two corners broadcast.
         kind: "sobol" for a randomly shifted Sobol sequence, which leaves smaller gaps than the
             independent points of "uniform".
 
-    Example:
+    Examples:
         >>> import jax, jaxtr
         >>> jaxtr.sample_starts(jax.random.key(0), 256, [-5, 0], [5, 1]).shape
         (256, 2)

@@ -168,7 +168,7 @@ def test_report_only_writes_the_summary_and_the_profiles(tmp_path):
     ]
     write_records(tmp_path / "cutest.csv", records)
     main(["cutest", "--report-only", "--output", str(tmp_path)])
-    assert "| optax.lbfgs | 1.50 (1) |" in (tmp_path / "cutest.md").read_text("utf-8")
+    assert "| optax.lbfgs | 1.5 (1) |" in (tmp_path / "cutest.md").read_text("utf-8")
     assert {path.name for path in tmp_path.glob("*.png")} == {"cutest-time.png", "cutest-work.png"}
 
 

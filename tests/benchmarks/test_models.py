@@ -152,7 +152,7 @@ def test_summary_names_the_misses_and_leaves_out_the_trend():
         "Geometric mean": pytest.approx(4),
         "Tune half": pytest.approx(2),
         "Confirm half": pytest.approx(8),
-        "Worst": "8 (softmax)",
+        "Worst": "8.0 (softmax)",
         "Models compared": "2 of 3",
         "Misses": "pinn",
     }

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.standard_promotion  # The peers and the models are as u
 def test_lbfgs_comparison_publishes_true_counts_and_memory(tmp_path, capsys):
     publish([lbfgs_speed.compare(n=500, evaluations=20, rounds=1)], tmp_path / "speed.csv")
     (row,) = csv.DictReader((tmp_path / "speed.csv").read_text().splitlines())
-    assert int(row["jaxtr_evaluations"]) == 20 <= int(row["optax_evaluations"])
+    assert int(row["jaxtr's evaluations"]) == 20 <= int(row["optax's evaluations"])
     # Both must hold ten pairs, and neither holds them twice.
-    assert 20 < float(row["jaxtr_vectors"]) < 45 and 20 < float(row["optax_vectors"]) < 45
+    assert 20 < float(row["jaxtr's vectors"]) < 45 and 20 < float(row["optax's vectors"]) < 45
     assert "jax " in row["environment"] and row["environment"] in capsys.readouterr().out

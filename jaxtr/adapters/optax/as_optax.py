@@ -42,7 +42,7 @@ def as_optax(
             The rest gets updates of zero. By default, every floating-point array is trained.
         max_trials: The most trial steps in one update.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxtr, optax
         >>> def loss(w): return jnp.sum((w - 3.0) ** 2)
         >>> opt, w = jaxtr.as_optax(), jnp.zeros(2)

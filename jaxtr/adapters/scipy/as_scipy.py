@@ -21,7 +21,7 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
     Args:
         method: A preset's name, or a method object.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxtr.as_scipy()).x.round(6)
