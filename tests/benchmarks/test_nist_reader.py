@@ -23,7 +23,7 @@ def test_a_file_is_read_fitted_and_scored(tmp_path):
     data = read(path)
     np.testing.assert_array_equal(data.starts, [[1, 5], [0.7, 4]])
     summary = nist.summarise([nist.run(data, start, peers=False) for start in (1, 2)])
-    assert [row["runs that match"] for row in summary] == ["2 of 2", "0 of 2"]
+    assert [row["Runs that match"] for row in summary] == ["2 of 2", "0 of 2"]
 
 
 def test_the_worst_entry_sets_the_score():
