@@ -23,6 +23,7 @@ nav:
       - docs/multistart.md
       - docs/chains.md
       - docs/training.md
+      - docs/accelerators.md
       - docs/checkpoints.md
       - docs/migrating.md
       - notebooks/README.md
@@ -37,6 +38,7 @@ nav:
       - docs/benchmarks/least-squares.md
       - docs/benchmarks/multistart.md
       - docs/benchmarks/chains.md
+      - docs/benchmarks/training.md
       - docs/benchmarks/costs.md
       - docs/benchmarks/papers.md
   - Reference:

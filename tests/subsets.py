@@ -4,7 +4,9 @@
 _COMPARATORS = ("ainart", "atrs", "bls", "fatra", "nmtra", "nmtrz", "ntr", "trfbb", "ttr", "utr")
 LONG = (
     "adapters/test_frameworks.py::test_flax_nnx_with_dropout",  # docs/training.md runs it too.
+    "adapters/test_optax_wrappers.py::test_an_update_can_be_held_constant",
     "adapters/test_scipy_suite.py",
+    "benchmarks/test_accelerator.py::test_every_path",
     "benchmarks/test_league.py",
     "benchmarks/test_papers_command.py",
     "methods/test_papers.py::test_esmaeili_kimiaei_stable_rows_meet_the_tolerances",
@@ -13,6 +15,7 @@ LONG = (
     "problems/test_formulas.py::test_minimum_is_what_scipy_reaches",
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[ftrb",
     *(f"stopping/test_statuses.py::test_every_status[{name}]" for name in _COMPARATORS),
+    "studies/test_memory.py::test_a_plain_call",
     "test_notebooks.py::test_notebook[multistart",
     "test_notebooks.py::test_notebook[training",
 )

@@ -23,7 +23,6 @@ OPTIMISERS = {
     "Adam 1e-2": optax.adam(1e-2),
     "as_optax": jaxtr.as_optax(),
 }
-SELF_SCALED = jaxtr.methods.bfgs()
 
 
 class Study(NamedTuple):
@@ -34,7 +33,7 @@ class Study(NamedTuple):
 
 def poisson(seeds: range) -> Study:
     loss, points = tasks.poisson_loss, tasks.poisson_points()
-    optimisers = {**OPTIMISERS, "as_optax, self-scaled": jaxtr.as_optax(SELF_SCALED)}
+    optimisers = {**OPTIMISERS, "as_optax, bfgs": jaxtr.as_optax("bfgs")}
     with jax.enable_x64(True):
         adam = Trainer(optax.adam(3e-3), loss, points)
         starts = [tasks.initial_layers(seed, tasks.POISSON_WIDTHS, np.float64) for seed in seeds]
@@ -71,14 +70,14 @@ def summary(study: Study) -> list[Row]:
         share = float(np.median(shares))
         rows.append(
             {
-                "task": study.task,
-                "optimiser": name,
-                "updates": CHUNK * int(np.median([len(curve.loss) - 1 for curve in curves])),
-                "seconds": float(np.median([curve.seconds[-1] for curve in curves])),
-                "loss": float(np.median([curve.loss[-1] for curve in curves])),
-                "error": float(np.median(study.errors[name])),
-                "worst_error": float(np.max(study.errors[name])),
-                "time_to_lbfgs_loss": share if np.isfinite(share) and name != PEER else None,
+                "Task": study.task,
+                "Optimiser": name,
+                "Updates": CHUNK * int(np.median([len(curve.loss) - 1 for curve in curves])),
+                "Time, s": float(np.median([curve.seconds[-1] for curve in curves])),
+                "Training loss": float(np.median([curve.loss[-1] for curve in curves])),
+                "Error": float(np.median(study.errors[name])),
+                "Worst error": float(np.max(study.errors[name])),
+                "Relative time": share if np.isfinite(share) and name != PEER else None,
             }
         )
     return rows
@@ -92,6 +91,8 @@ def plot(studies: list[Study], path: Path) -> None:
                 label = None if seed else name
                 ax.semilogy(curve.seconds, curve.loss, f"C{index}", lw=0.9, alpha=0.8, label=label)
         ax.set(title=study.task, xlabel="Seconds", ylabel="Training loss")
+        # Short times have long labels, which would run into each other.
+        ax.locator_params(axis="x", nbins=4)
         ax.grid(alpha=0.3)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=100)

@@ -34,8 +34,8 @@ def test_rounding(number, text):
 
 
 def test_the_manual_shows_the_saved_results():
-    pages = {page.name: page.read_text("utf-8") for page in manual.DOCS.glob("benchmarks/*.md")}
-    assert "<!-- table " in pages["costs.md"]
+    pages = {page: page.read_text("utf-8") for page in manual.DOCS.rglob("*.md")}
+    assert "<!-- table " in pages[manual.DOCS / "benchmarks/costs.md"]
     stale = [name for name, text in pages.items() if manual.filled(text) != text]
     assert not stale, "Run python -m benchmarks.manual"
 
