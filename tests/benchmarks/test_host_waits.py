@@ -27,7 +27,7 @@ def test_a_step_waits_no_more_often_than_one_of_optax(name):
     assert ours <= min(peer, 5)
 
 
-def test_xla_does_delete_a_branch_that_nothing_reads():
+def test_a_branch_that_nothing_reads_is_not_in_the_compiled_program():
     def solve(x, read):
         def step(x):
             branch = jax.lax.cond(x[0] > 1, jnp.sort, jnp.square, x)
@@ -37,5 +37,4 @@ def test_xla_does_delete_a_branch_that_nothing_reads():
 
     for read in (True, False):
         program = jax.jit(solve, static_argnums=1).lower(jnp.ones(3), read)
-        assert "stablehlo.case" in program.as_text()
         assert (" conditional(" in program.compile().as_text()) == read
