@@ -37,7 +37,6 @@ class Objective:
 
     Attributes:
         inputs: The arrays in `args`, and those that the function closes over.
-        args: Further operands of a preconditioner. The driver binds the user's itself.
         function: (inputs, x) -> (value, aux).
         output: The shapes and dtypes of (value, aux).
         second_order: () -> "forward", "reverse" or None: how the gradient can be differentiated.
@@ -46,7 +45,6 @@ class Objective:
     """
 
     inputs: list[Array]
-    args: PyTree
     function: Callable[[list[Array], PyTree], tuple[Array, PyTree]] = static()
     output: Callable[[], tuple[Any, PyTree]] = static()
     second_order: Callable[[], str | None] = static()

@@ -78,8 +78,8 @@ class Plan(NamedTuple):
         if limits.work is not None:
             unevaluated = state.progress.starting & (state.best.f == jnp.inf)
             within &= unevaluated | (self._next_cost(state, number) <= limits.work - work_of(state))
-        if limits.pause is not None:
-            within &= work_of(state) < limits.pause
+        if limits.pause is not None:  # A plain call, whose time goes mostly into compiling.
+            within &= single_kernel.below_in_separate_kernels(work_of(state), limits.pause)
         if self.until and number is not None:
             within &= state.stage.number == number
         return (state.status == Status.RUNNING) & within

@@ -25,7 +25,7 @@ def objective(
     ask = _asker(inputs, x, known)
 
     def gradient(inputs: list[Array], x: PyTree, reverse: bool) -> Callable[[Any], Any]:
-        bare = Objective(inputs, (), function, lambda: output, lambda: None, lambda: reverse)
+        bare = Objective(inputs, function, lambda: output, lambda: None, lambda: reverse)
         return lambda vector: bare.gradient(vector, x)
 
     def has_reverse_mode(*types: Any) -> bool:
@@ -53,7 +53,7 @@ def objective(
             return "forward"
         return "reverse" if _can_compile(reverse, *types) else None
 
-    return Objective(inputs, (), function, lambda: output, ask(second_order), reverse_mode)
+    return Objective(inputs, function, lambda: output, ask(second_order), reverse_mode)
 
 
 def forward_mode(

@@ -37,7 +37,7 @@ def attach(objective: Objective, point: Point, status: Array, box: Box | None = 
     if box is None and not any(isinstance(leaf, jax.core.Tracer) for leaf in objective.inputs):
         return point
     solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    return _solution(dataclasses.replace(objective, args=()), point, solved, box)
+    return _solution(objective, point, solved, box)
 
 
 @jax.custom_jvp

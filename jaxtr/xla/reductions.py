@@ -2,6 +2,8 @@
 
 It splits an ordinary reduction of more than 32 entries into three fusions, and compiles each by
 itself. A reduction of several operands at once stays whole, and reads its operands in one pass.
+But each call of the program allocates three buffers for each of those operands, which for a tiny
+problem takes longer than solving it. So short arrays are stacked and share an ordinary reduction.
 """
 
 import functools
@@ -13,6 +15,7 @@ from jax import Array, lax
 
 # From this size XLA hands ordinary reductions to a vectorised library, which runs faster.
 LIBRARY_REDUCES_FROM = 4096
+_WHOLE_UP_TO = 32
 _BLOCK = 256  # Entries that are added one after another. Longer runs would lose digits.
 
 
@@ -24,6 +27,8 @@ def sums(arrays: Sequence[Array], save_memory: bool) -> Sequence[Array]:
     is_large = jnp.size(arrays[0]) >= LIBRARY_REDUCES_FROM
     if len(arrays) == 1 or _is_on_mesh(arrays) or (is_large and not save_memory):
         return [jnp.sum(array) for array in arrays]
+    if jnp.size(arrays[0]) <= _WHOLE_UP_TO:
+        return jnp.unstack(jnp.stack([jnp.ravel(array) for array in arrays]).sum(axis=1))
     if not is_large:
         return _together(arrays, lax.add, range(jnp.ndim(arrays[0])))
     blocks = [jnp.pad(a.ravel(), (0, -a.size % _BLOCK)).reshape(-1, _BLOCK) for a in arrays]
@@ -32,7 +37,7 @@ def sums(arrays: Sequence[Array], save_memory: bool) -> Sequence[Array]:
 
 def largest(array: Array) -> Array:
     """The largest entry, or zero (False) if that is larger."""
-    if jnp.size(array) >= LIBRARY_REDUCES_FROM or _is_on_mesh([array]):
+    if not _WHOLE_UP_TO < jnp.size(array) < LIBRARY_REDUCES_FROM or _is_on_mesh([array]):
         return jnp.max(array, initial=jnp.zeros((), array.dtype))
     combine = lax.bitwise_or if array.dtype == bool else lax.max
     # Both outputs are used, or XLA would drop one and split the other.

@@ -54,6 +54,18 @@ def call(fun: Callable[[T], Any], carry: T) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
+def below_in_separate_kernels(count: Array, limit: Array) -> Array:
+    """`count < limit`, as the test of a loop that XLA should not turn into one kernel unasked.
+
+    It compiles such a kernel on one thread, and separate ones on all. That takes a fifth off a
+    first call on two cores, and adds some 15 µs to a pass. No kernel can hold a sort. Loops within
+    this one, such as the objective's, still become kernels.
+    """
+    if _needs_asking() or not _is_on_one_cpu():
+        return count < limit
+    return lax.sort(jnp.stack([count, limit]))[0] < limit
+
+
 def _as_written(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*operands)
 
@@ -126,7 +138,11 @@ def _is_on_one_cpu() -> bool:
 
 def _is_worth_asking() -> bool:
     other_libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
-    return jaxlib.__version__.startswith("0.10.") and not other_libraries
+    return _needs_asking() and not other_libraries
+
+
+def _needs_asking() -> bool:
+    return jaxlib.__version__.startswith("0.10.")
 
 
 _small_loop.def_impl(_as_written)

@@ -192,3 +192,18 @@ def test_a_small_solve_is_one_kernel(fun, driver):
     program = jax.jit(solve).lower(np.zeros((3, 4))).compile().as_text()
     entry = program[program.index("ENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
+
+
+@pytest.mark.parametrize("limit", [0, 1, 7])
+def test_a_loop_can_be_kept_in_separate_kernels(limit):
+    def compiled(is_below):
+        def count_up(limit):
+            return lax.while_loop(lambda k: is_below(k, limit), lambda k: k + 2, 0 * limit)
+
+        return jax.jit(count_up).lower(np.int32(limit)).compile()
+
+    plain, separate = compiled(jnp.less), compiled(single_kernel.below_in_separate_kernels)
+    assert separate(np.int32(limit)) == limit + limit % 2
+    if not jax.__version__.startswith("0.10."):
+        assert "xla_cpu_small_call" in plain.as_text()
+        assert "xla_cpu_small_call" not in separate.as_text()

@@ -134,7 +134,6 @@ def _stand_in(x: PyTree) -> Objective:
     zero = jax.ShapeDtypeStruct((), layout.working_dtype(x))
     return Objective(
         [],
-        (),
         lambda *_: (jnp.zeros((), zero.dtype), None),
         lambda: (zero, None),
         lambda: "forward",

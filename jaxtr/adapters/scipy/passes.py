@@ -53,7 +53,7 @@ class HostProblem(Problem):
             return jnp.sum(x) ** 2, None
 
         inputs = [self.data[0], self.x0, self.x0[0]]
-        return _GivenObjective(inputs, (), function, lambda: output, lambda: mode)
+        return _GivenObjective(inputs, function, lambda: output, lambda: mode)
 
 
 class _Carry(NamedTuple):

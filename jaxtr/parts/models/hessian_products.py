@@ -80,11 +80,9 @@ class HessianProducts:
         return true_quadratic(at, state.forcing, **metric)
 
     def _precondition(self, at: Iterate, v: Vector) -> Vector:
-        assert self.preconditioner is not None and at.objective is not None
-        x, tree, args = layout.thaw(
-            (at.params, layout.from_vector(v, at.params), at.objective.args)
-        )
-        result = layout.to_vector(layout.freeze(self.preconditioner(x, tree, *args)))
+        assert self.preconditioner is not None  # The driver has bound the user's `args` to it.
+        x, tree = layout.thaw((at.params, layout.from_vector(v, at.params)))
+        result = layout.to_vector(layout.freeze(self.preconditioner(x, tree)))
         if [leaf.shape for leaf in result] != [leaf.shape for leaf in v]:
             raise ValueError("preconditioner must return a pytree with the shapes of x.")
         result = tuple(lax.stop_gradient(leaf).astype(vectors.dtype(v)) for leaf in result)
