@@ -114,9 +114,9 @@ class Differences:
         extent = state.check.probing.variables.extent  # Only the default test keeps it up to date.
         extent = jax.tree.map(lambda extent, x: jnp.maximum(extent, jnp.abs(x)), extent, x)
         by_extent, by_model = _without_zeros(extent), self._units(state, last.here)
-        # Curvatures this far apart may mean that the model's units are poor, and hide a direction.
-        again = spent & ~(begin | search.by_size) & _disagree(by_extent, by_model)
-        again &= search.softest < _NEARLY * self._negligible(search)
+        # Poor units can make a negative curvature look like zero, or a little more if very poor.
+        suspect = jnp.where(_disagree(by_extent, by_model), _NEARLY * self._negligible(search), 0)
+        again = spent & ~(begin | search.by_size) & (search.softest < suspect)
         fresh, by_size = begin | again, ~begin & (search.by_size | again)
         units = vectors.select(by_size, by_extent, by_model)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import jaxtr
@@ -19,6 +19,7 @@ def ridge(x, units, centre, weights, bend):
 @pytest.mark.parametrize("half", [1, 8, 150])
 @pytest.mark.parametrize(("dtype", "spread"), [(np.float64, 5), (np.float32, 1)])
 @given(seed=st.integers(0, 999), bend=st.sampled_from([-1.0, -0.1, 1.0]), centre=st.booleans())
+@example(seed=188, bend=-1.0, centre=True)  # In the model's units the ridge is all but flat.
 def test_a_symmetric_start_does_not_end_on_the_ridge(half, dtype, spread, seed, bend, centre):
     # Thirty differences can miss a weak direction among hundreds, as docs/convergence.md says.
     assume(half < 100 or bend != -0.1)
