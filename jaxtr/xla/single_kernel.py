@@ -33,10 +33,8 @@ from jaxtr.xla.kernel_operations import is_safe, is_small, stand_in_for
 T = TypeVar("T")
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_SMALL_CONSTANT = 1000  # Entries; XLA's limit is 10,000 bytes.
 
-# Its parameters: the loop's jaxpr, how many operands the loop closed over, and whether it lies
-# inside a kernel already.
+# Its parameters: the loop's jaxpr, and whether it lies inside a kernel already.
 _small_loop = Primitive("jaxtr_small_loop")
 _small_loop.multiple_results = True
 
@@ -50,7 +48,7 @@ def call(fun: Callable[[T], Any], carry: T) -> Any:
         return function(inputs, carry)
     program = jax.make_jaxpr(function)(inputs, carry)
     operands = (*inputs, *jax.tree.leaves(carry))
-    outputs = _small_loop.bind(*operands, jaxpr=program, inputs=len(inputs), nested=False)
+    outputs = _small_loop.bind(*operands, jaxpr=program, nested=False)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -70,22 +68,20 @@ def _as_written(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*operands)
 
 
-def _for_a_cpu(*operands: Array, jaxpr: Any, inputs: int, nested: bool) -> list[Array]:
+def _for_a_cpu(*operands: Array, jaxpr: Any, nested: bool) -> list[Array]:
     can_be_one = (is_safe(each) or stand_in_for(each) for each in jaxprs.equations(jaxpr))
     if nested or not _is_worth_asking() or not all(can_be_one):
         return _as_written(*operands, jaxpr=jaxpr)
     rewritten = jaxprs.replaced(jaxpr, _inside_a_kernel)
 
-    # XLA aborts the process if a kernel has a parameter that nothing reads, unless that is a small
-    # constant. Simplification can leave one, and so can copying a large constant into the kernel.
+    # XLA aborts the process if a kernel has a parameter that nothing reads. Simplification can
+    # leave one, so the kernel returns a sample of each. So can moving a constant into the kernel,
+    # so barriers hide which operands are constants, and keep `jit` from passing a sample round it.
     def reading_all(*operands: Array) -> tuple[list[Array], list[Array]]:
-        samples = [leaf.ravel()[:1] for leaf in operands[:inputs]]  # The loop reads its carry.
-        return _as_written(*operands, jaxpr=rewritten), samples
+        samples = [leaf.ravel()[:1] if leaf.ndim else leaf for leaf in operands]
+        return _as_written(*operands, jaxpr=rewritten), lax.optimization_barrier(samples)
 
-    def hidden(leaf: Array) -> Array:
-        return lax.optimization_barrier(leaf) if jnp.size(leaf) > _SMALL_CONSTANT else leaf
-
-    output = jax.jit(reading_all)(*map(hidden, operands))
+    output = jax.jit(reading_all)(*lax.optimization_barrier(operands))
     # The attribute goes to the operation that made the value: the call.
     return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **_ONE_KERNEL), output)[0]
 

@@ -207,3 +207,33 @@ def test_a_loop_can_be_kept_in_separate_kernels(limit):
     if not jax.__version__.startswith("0.10."):
         assert "xla_cpu_small_call" in plain.as_text()
         assert "xla_cpu_small_call" not in separate.as_text()
+
+
+def test_a_constant_that_xla_copies_does_not_abort_the_compiler():
+    """The count that starts the solve also starts the derivative's loop, which writes to it."""
+
+    def fun(x, centre):
+        return jnp.sum(
+            jnp.linspace(1, 30, x.size, dtype=x.dtype) * (x - centre) ** 2 + (x - centre) ** 4
+        )
+
+    def half_square(centre):
+        found = jaxtr.minimize(fun, jnp.zeros_like(centre), (centre,), method="lbfgs")
+        return jnp.sum(found.x**2) / 2
+
+    centre = np.linspace(1, 2, 900, dtype=np.float32)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(jax.jit(jax.grad(half_square))(centre), centre, rtol=1e-3)
+
+
+@pytest.mark.parametrize("length", [0, 1, 2])
+@pytest.mark.parametrize("is_constant", [False, True])
+def test_a_start_that_nothing_reads_does_not_abort_the_compiler(length, is_constant):
+    def last_doubled(start, rows):
+        def loop(both):
+            return lax.scan(lambda _, row: (2 * row, None), *both)[0]
+
+        return single_kernel.call(loop, (jnp.ones(()) if is_constant else start, rows))
+
+    rows = np.arange(3.0, 3 + length)
+    assert jax.jit(last_doubled)(np.ones(()), rows) == (2 * rows[-1] if length else 1)
