@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -67,18 +67,28 @@ def shifted_rosenbrock(x, shift):
 
 
 def recorded_run(method, x0, shift):
-    """f_k and the reference that each trial met, and the slack that rounding is allowed."""
+    """f_k and the reference that each trial met, and the slack that rounding is allowed.
+
+    The record ends where the papers' algorithms do. A run that converges above its best point then
+    starts again from there, with a new reference.
+    """
     args = (np.float64(shift),)
     result = jaxtr.minimize(
         shifted_rosenbrock, x0, args, method=method, gtol=1e-5, max_steps=60, history=60
     )
     count = np.sum(np.isfinite(np.asarray(result.history.reference)))
+    count = min([count, *(1 + np.flatnonzero(np.asarray(result.history.grad_norm) <= 1e-5))])
     values = np.append(shifted_rosenbrock(x0, shift), result.history.value)[: count + 1]
     return values, np.asarray(result.history.reference)[:count], 1e-14 * (1 + np.abs(values).max())
 
 
 @pytest.mark.parametrize("preset", [jaxtr.methods.nmtrn, jaxtr.methods.nmtrz])
 @given(x0=starts, eta=st.floats(0, 0.95), shift=st.sampled_from([0, -50, 1e3]))
+@example(  # NMTRZ converges above its best point.
+    x0=np.array([-0.5796, -0.822, 0, 0.00855, 0.8384, 0.4072], np.float16).astype(float),
+    eta=0.7568566447875977,
+    shift=-50,
+)
 def test_values_stay_below_the_reference_and_it_below_the_first_value(preset, x0, eta, shift):
     values, levels, slack = recorded_run(preset(eta0=eta), x0, shift)
     assert np.all(values[:-1] <= levels)
