@@ -63,9 +63,12 @@ def update(state: State, trial: Trial, patience: int, eps: float) -> Stretch:
     # One step down the gradient gains this share, at the curvature that the run met at first.
     one_step = quotient(stall.lowest_grad, stall.peak_grad) ** 2
     is_level = stall.lowest_grad > _NEW_LOW * now.lowest_grad
-    strike = jnp.where(gained <= rounding_of(best, eps), 2, one_if(gain <= _CREEPING * one_step))
-    is_rough = is_level & (setbacks >= int(_SETBACKS * trials))
-    strikes = jnp.where(is_rough & (strike > 0), now.strikes + strike, 0)
+    is_hidden = gained <= rounding_of(best, eps)
+    strike = jnp.where(is_hidden, 2, one_if(gain <= _CREEPING * one_step))
+    # Newton's steps wander in noise with few setbacks. Where one model has stalled already, it is
+    # evidence enough that another gains nothing.
+    is_rough = (setbacks >= int(_SETBACKS * trials)) | (is_hidden & state.check.handed_on)
+    strikes = jnp.where(is_level & is_rough & (strike > 0), now.strikes + strike, 0)
 
     tiny = tried & trial.finite & (trial.length <= eps**0.25 * state.progress.longest)
     jumps = tiny & (jnp.abs(trial.curvature) > _JUMP * jnp.abs(trial.slope))
@@ -79,7 +82,8 @@ def update(state: State, trial: Trial, patience: int, eps: float) -> Stretch:
     fresh = now._replace(
         began_at=state.steps,
         lowest_value=best,
-        lowest_grad=stall.lowest_grad,
+        # A new stage forgets the lowest ‖g‖, and regaining that is no progress.
+        lowest_grad=jnp.minimum(stall.lowest_grad, jnp.where(over, jnp.inf, now.lowest_grad)),
         setbacks=jnp.zeros_like(setbacks),
         gain=jnp.where(over, gain, jnp.inf),
         fruitless=over & is_level & (gained <= eps * (stall.first_value - best)),

@@ -169,6 +169,13 @@ def test_kinks_and_rounded_products_end_soon_with_their_remedies():
     np.testing.assert_allclose(results[2].x, exact, atol=3e-3)
 
 
+@pytest.mark.parametrize("index", [2, 3, 4])
+def test_rounded_products_end_soon_even_where_newtons_method_is_tried(index):
+    starts = np.random.default_rng(0).normal(0, 0.1, (40, 40)).astype(np.float32)
+    results = [jaxtr.minimize(rough_fit, start, (np.int32(index),)) for start in starts]
+    assert max(map(work, results)) <= 3000
+
+
 @given(seed=st.integers(0, 999))
 def test_a_disguised_minimiser_is_found(seed):
     assert generated.verdict(seed, generated.WITH_MINIMISER, 3, np.float64)[1] == "right"
