@@ -14,6 +14,7 @@ lowered for a CPU. So transformations such as checkify, and other platforms, see
 
 import contextlib
 import functools
+import itertools
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -78,12 +79,24 @@ def _for_a_cpu(*operands: Array, jaxpr: Any, nested: bool) -> list[Array]:
     # leave one, so the kernel returns a sample of each. So can moving a constant into the kernel,
     # so barriers hide which operands are constants, and keep `jit` from passing a sample round it.
     def reading_all(*operands: Array) -> tuple[list[Array], list[Array]]:
-        samples = [leaf.ravel()[:1] if leaf.ndim else leaf for leaf in operands]
+        unread = itertools.compress(operands, _may_go_unread(jaxpr))
+        samples = [leaf.ravel()[:1] if leaf.ndim else leaf for leaf in unread]
         return _as_written(*operands, jaxpr=rewritten), lax.optimization_barrier(samples)
 
     output = jax.jit(reading_all)(*lax.optimization_barrier(operands))
     # The attribute goes to the operation that made the value: the call.
     return jax.tree.map(lambda leaf: set_xla_metadata(leaf, **_ONE_KERNEL), output)[0]
+
+
+def _may_go_unread(program: Any) -> list[bool]:
+    """For each operand. A while loop reads its carry, and a sample of that would cost a copy."""
+    carried = {
+        id(atom)
+        for loop in program.jaxpr.eqns
+        if loop.primitive is lax.while_p
+        for atom in loop.invars[-len(loop.outvars) :]
+    }
+    return [id(operand) not in carried for operand in program.jaxpr.invars]
 
 
 def _inside_a_kernel(equation: Any) -> Callable[..., Any] | None:
