@@ -75,9 +75,9 @@ def _for_a_cpu(*operands: Array, jaxpr: Any, nested: bool) -> list[Array]:
         return _as_written(*operands, jaxpr=jaxpr)
     rewritten = jaxprs.replaced(jaxpr, _inside_a_kernel)
 
-    # XLA aborts the process if a kernel has a parameter that nothing reads. Simplification can
-    # leave one, so the kernel returns a sample of each. So can moving a constant into the kernel,
-    # so barriers hide which operands are constants, and keep `jit` from passing a sample round it.
+    # XLA aborts the process if a kernel has a parameter that nothing reads. So the kernel returns a
+    # sample of each that simplification might drop. The inner barrier keeps `jit` from forwarding a
+    # scalar past the kernel, and the outer one keeps XLA from moving a constant into it.
     def reading_all(*operands: Array) -> tuple[list[Array], list[Array]]:
         unread = itertools.compress(operands, _may_go_unread(jaxpr))
         samples = [leaf.ravel()[:1] if leaf.ndim else leaf for leaf in unread]

@@ -210,7 +210,7 @@ def test_a_loop_can_be_kept_in_separate_kernels(limit):
 
 
 def test_a_constant_that_xla_copies_does_not_abort_the_compiler():
-    """The count that starts the solve also starts the derivative's loop, which writes to it."""
+    """XLA would move the counts' first value into the kernel, and still pass it a copy."""
 
     def fun(x, centre):
         return jnp.sum(
