@@ -1,4 +1,4 @@
-"""Store the runs in today's format: `python -m tests.stored.write format_2.zip`.
+"""Store the runs in today's format: `python -m tests.stored.write format_3.zip`.
 
 Do this once for each released format, on the oldest supported JAX, and never rewrite an archive.
 """
@@ -19,11 +19,14 @@ from tests.stored import runs
 
 
 def write(target):
-    states = {name: run.advance(run.fresh(), run.steps) for name, run in runs.RUNS.items()}
+    every = runs.RUNS | runs.RUNS_WITH_LEAVES
+    states = {name: run.advance(run.fresh(), run.steps) for name, run in every.items()}
     study = jaxtr.multistart(runs.double_well, [-2.0, -0.5, 2.0], history=4)
     others = {
         "named": runs.NAMED.advance(runs.NAMED.fresh(), runs.NAMED.steps),
         "batch": runs.batch(5),
+        "batch_of_leaves": runs.batch_of_leaves(5),
+        "failure": jaxtr.minimize(lambda p: p["a"] ** 2 + jax.numpy.exp(-p["b"]), {"a": 1, "b": 0}),
         "result": jaxtr.minimize(rosenbrock, [-1.2, 1.0], history=50),
         "study": study,
         "minima": study.minima(),
