@@ -14,7 +14,8 @@ import jaxtr
 from benchmarks.fixed_steps import chained_rosenbrock, rosenbrock_start
 from benchmarks.measuring import best_seconds_in_turn
 from benchmarks.tabulating import RESULTS, Row, publish
-from jaxtr.driver import arguments, tracing, variables
+from jaxtr.driver.compiling import tracing
+from jaxtr.driver.reading import arguments, variables
 
 ROUNDS = 500
 

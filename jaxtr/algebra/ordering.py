@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtr.algebra.bands import Pattern
-from jaxtr.xla.index_sets import EMPTY, INDEXED, MIXED, MOST_GLOBALS, MOST_NEIGHBOURS, Sets
+from jaxtr.xla.sparsity.index_sets import EMPTY, INDEXED, MIXED, MOST_GLOBALS, MOST_NEIGHBOURS, Sets
 
 # Where the program does not show all couplings, allow for so many steps along the series. That
 # covers cubic splines. The solver checks the guess, at the cost of one product.

@@ -11,7 +11,8 @@ from jaxtr.api.minimize import minimize
 from jaxtr.core.part import part
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import inputs, keywords, residuals, tracing, variables
+from jaxtr.driver.compiling import tracing
+from jaxtr.driver.reading import inputs, keywords, residuals, variables
 
 
 def least_squares(

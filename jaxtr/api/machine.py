@@ -6,8 +6,9 @@ from typing import Any, Never
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.state import State
-from jaxtr.driver import inputs, keywords, resuming
-from jaxtr.driver.settings import Settings
+from jaxtr.driver.compiling.settings import Settings
+from jaxtr.driver.reading import inputs, keywords
+from jaxtr.driver.running import resuming
 
 
 def init(

@@ -9,10 +9,12 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.diagnosis import warn_if_flat
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import arguments, inputs, keywords, running, tracing, variables
-from jaxtr.driver.bounds import operand
-from jaxtr.driver.observers import Observers
-from jaxtr.driver.settings import Settings, with_hooks
+from jaxtr.driver.compiling import tracing
+from jaxtr.driver.compiling.settings import Settings, with_hooks
+from jaxtr.driver.reading import arguments, inputs, keywords, variables
+from jaxtr.driver.reading.bounds import operand
+from jaxtr.driver.running import solving
+from jaxtr.driver.running.observers import Observers
 from jaxtr.xla.transformations import is_plain_call
 
 
@@ -90,7 +92,7 @@ def minimize(
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)
-        result = running.solve(traced.problem, settings, seconds, bool(progress))
+        result = solving.solve(traced.problem, settings, seconds, bool(progress))
     if is_plain_call():
         # `least_squares` comes this way too, and the warning must point at the user's line.
         is_direct = not sys._getframe(1).f_globals.get("__name__", "").startswith("jaxtr.api.")

@@ -15,9 +15,10 @@ from jaxtr.algebra.vectors import Scalar, matmul
 from jaxtr.api.least_squares import sum_of_squares
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.result import Result
-from jaxtr.driver import arguments, compiled, keywords, tracing, variables
-from jaxtr.driver.bounds import operand
-from jaxtr.driver.problem import Problem
+from jaxtr.driver.compiling import compiled, tracing
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.reading import arguments, keywords, variables
+from jaxtr.driver.reading.bounds import operand
 from jaxtr.parts.subproblems.qr import column_norms
 from jaxtr.sensitivity import covariance as matrices
 

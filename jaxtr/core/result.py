@@ -16,7 +16,7 @@ from jaxtr.core.objective import Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State, current_point
 from jaxtr.core.status import Status
-from jaxtr.core.trial import rounding_of
+from jaxtr.core.stepping.trial import rounding_of
 
 
 class History(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtr.algebra import layout, ordering
 from jaxtr.algebra.bands import Pattern
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective
-from jaxtr.xla import dependence
+from jaxtr.xla.sparsity import dependence
 
 # By the traced function, whose shapes are fixed. Each stage asks, and so do derivatives.
 _found: weakref.WeakKeyDictionary[Any, Pattern | None] = weakref.WeakKeyDictionary()

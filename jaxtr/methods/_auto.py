@@ -12,14 +12,14 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.stages import in_stages
+from jaxtr.core.stepping.stages import in_stages
 from jaxtr.methods._gauss_newton import for_residuals
 from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_banded
 from jaxtr.parts.handover import Crawling, MissingCurvature
 from jaxtr.parts.models.scaled_lbfgs import InversePairs
 from jaxtr.parts.models.self_scaled import ScaledInverse
-from jaxtr.xla import cost
-from jaxtr.xla.index_sets import MOST_NEIGHBOURS
+from jaxtr.xla.programs import cost
+from jaxtr.xla.sparsity.index_sets import MOST_NEIGHBOURS
 
 Preset: TypeAlias = Callable[..., TrustRegion]
 

@@ -8,7 +8,7 @@ from jaxtr import parts
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.stages import in_stages
+from jaxtr.core.stepping.stages import in_stages
 from jaxtr.methods._ours import newton, newton_banded, newton_cg
 from jaxtr.parts.handover import Misjudging
 

@@ -11,7 +11,7 @@ from jaxtr.algebra.vectors import Scalar, Vector
 from jaxtr.core.part import part
 from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
 from jaxtr.core.ranges import check_range
-from jaxtr.core.trial import padding
+from jaxtr.core.stepping.trial import padding
 
 
 class LineState(NamedTuple):

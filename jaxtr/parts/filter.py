@@ -12,7 +12,7 @@ from jaxtr.algebra.vectors import Scalar, Vector
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Iterate, Step, Trial, Verdict
 from jaxtr.core.ranges import check_count, check_order, check_range
-from jaxtr.core.trial import padding
+from jaxtr.core.stepping.trial import padding
 from jaxtr.parts import backtracking
 from jaxtr.parts.backtracking import LineState
 from jaxtr.parts.models import ring

@@ -14,7 +14,7 @@ from jaxtr.core.method import advance_reference
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Reference, Schedule
 from jaxtr.core.ranges import check_count, check_range
-from jaxtr.core.trial import padding
+from jaxtr.core.stepping.trial import padding
 from jaxtr.parts.schedules import as_schedule, validate_eta
 
 

@@ -7,9 +7,9 @@ from jax import Array
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import matmul, quotient
-from jaxtr.core.box import Box
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.stepping.box import Box
 from jaxtr.parts.subproblems.qr import column_norms
 
 _MAX_ENTRIES = 2**28  # 2 GB in float64, of which a factorisation holds several copies.

@@ -17,9 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.box import Box
 from jaxtr.core.objective import Objective, Point, dense_matrix
 from jaxtr.core.status import Status
+from jaxtr.core.stepping.box import Box
 from jaxtr.sensitivity.linear import solve_with_hessian
 
 T = TypeVar("T")

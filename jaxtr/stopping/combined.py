@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Scalar
-from jaxtr.core.box import Box
 from jaxtr.core.diagnosis import Findings
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
@@ -18,6 +17,7 @@ from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
+from jaxtr.core.stepping.box import Box
 from jaxtr.stopping import default, magnify, runaway, saddle, stall, stretch, tolerance
 from jaxtr.stopping.check import ESCAPE, STEP, Examiner, Pass, updated
 from jaxtr.stopping.records import Check, findings, no_findings

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector, quotient
-from jaxtr.core.box import Box
 from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.trial import rounding_of
+from jaxtr.core.stepping.box import Box
+from jaxtr.core.stepping.trial import rounding_of
 from jaxtr.stopping import failure, probe, runaway, variables
 from jaxtr.stopping.check import ESCAPE, MOVE, PROBE, STEP, Pass, own_point, updated
 

@@ -9,7 +9,7 @@ from jaxtr.algebra import layout, vectors
 from jaxtr.core.protocols import Iterate, Proposal
 from jaxtr.core.state import State, hand_over, start_parts_again
 from jaxtr.core.status import Status
-from jaxtr.core.trial import rounding_of
+from jaxtr.core.stepping.trial import rounding_of
 from jaxtr.stopping import stall
 from jaxtr.stopping.check import MOVE, STEP, Pass, updated
 

@@ -21,7 +21,7 @@ from jaxtr.core.diagnosis import Cause
 from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.state import State, start_parts_again
 from jaxtr.core.status import Status
-from jaxtr.core.trial import rounding_of
+from jaxtr.core.stepping.trial import rounding_of
 from jaxtr.stopping import stall, variables
 from jaxtr.stopping.check import RAY, STEP, Pass, own_point, updated
 

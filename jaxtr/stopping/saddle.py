@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, quotient
-from jaxtr.core.box import Box
 from jaxtr.core.protocols import Iterate, Model, Proposal, Trial
 from jaxtr.core.state import State, hand_over
 from jaxtr.core.status import Status
+from jaxtr.core.stepping.box import Box
 from jaxtr.stopping import default
 from jaxtr.stopping.check import DIFFERENCE, ESCAPE, RECHECK, STEP, Pass, own_point, updated
 

@@ -9,7 +9,7 @@ from jaxtr.algebra.vectors import one_if
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.trial import rounding_of
+from jaxtr.core.stepping.trial import rounding_of
 
 _NEW_LOW = 0.99  # Of ‖g‖. Smaller gains can be rounding error.
 _SHRINKING_TRIALS = 20  # A run that has been idle for longer has a radius that merely cycles.

@@ -11,7 +11,7 @@ from jaxtr.algebra.vectors import Scalar, one_if, quotient
 from jaxtr.core.protocols import Iterate, Proposal, Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.trial import rounding_of
+from jaxtr.core.stepping.trial import rounding_of
 from jaxtr.stopping.check import STEP, Pass, updated
 
 _BEYOND_PATIENCE = 20  # Trials. A stretch must outlast the pauses of a run that is doing well.

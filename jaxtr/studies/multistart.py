@@ -13,11 +13,12 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.ranges import is_count
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, inputs, keywords, tracing, variables
-from jaxtr.driver.bounds import operand
-from jaxtr.driver.observers import Observers
-from jaxtr.driver.running import thawed
-from jaxtr.driver.settings import Settings, with_hooks
+from jaxtr.driver.compiling import compiled, tracing
+from jaxtr.driver.compiling.settings import Settings, with_hooks
+from jaxtr.driver.reading import inputs, keywords, variables
+from jaxtr.driver.reading.bounds import operand
+from jaxtr.driver.running.observers import Observers
+from jaxtr.driver.running.solving import thawed
 from jaxtr.studies import deadline
 from jaxtr.studies.batch import memory, program, threads
 from jaxtr.studies.batch.problem import Shared

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.ranges import is_count
-from jaxtr.driver import inputs
+from jaxtr.driver.reading import inputs
 
 _BITS = 30
 

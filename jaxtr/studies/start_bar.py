@@ -3,7 +3,7 @@
 import threading
 from typing import Any
 
-from jaxtr.driver.step_bar import bar_type
+from jaxtr.driver.running.step_bar import bar_type
 
 
 class StartBar:

@@ -28,8 +28,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from jaxtr.xla import jaxprs
 from jaxtr.xla.kernel_operations import is_safe, is_small, stand_in_for
+from jaxtr.xla.programs import jaxprs
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.xla import jaxprs
+from jaxtr.xla.programs import jaxprs
 
 _SCATTER_PARAMETERS = {
     "dimension_numbers", "indices_are_sorted", "mode", "out_sharding", "unique_indices",

@@ -10,7 +10,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status, methods, parts
-from jaxtr.xla.jaxprs import equations
+from jaxtr.xla.programs.jaxprs import equations
 from tests.driver.calls import compilations
 from tests.helpers import ENGINES, OURS, PAPERS, rosenbrock, rosenbrock_start, status_of
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxtr.core.sparsity import band_of
-from jaxtr.driver import tracing
+from jaxtr.driver.compiling import tracing
 
 T = 150
 RNG = np.random.default_rng(0)

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtr
-from jaxtr.driver import inputs
-from jaxtr.driver.bounds import operand
+from jaxtr.driver.reading import inputs
+from jaxtr.driver.reading.bounds import operand
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

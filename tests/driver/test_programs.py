@@ -18,8 +18,8 @@ from jax import lax
 
 import jaxtr
 from jaxtr import methods
-from jaxtr.driver import compiled
-from jaxtr.driver.programs import capture
+from jaxtr.driver.compiling import compiled
+from jaxtr.driver.compiling.programs import capture
 from tests.driver.calls import QUICK, compilations, distance
 
 X = np.array([0.3, -0.7, 1.1, 0.5])

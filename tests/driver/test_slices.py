@@ -13,7 +13,9 @@ from scipy import optimize
 
 import jaxtr
 from jaxtr import Status
-from jaxtr.driver import compiled, inputs, slices
+from jaxtr.driver.compiling import compiled
+from jaxtr.driver.reading import inputs
+from jaxtr.driver.running import slices
 from jaxtr.studies import deadline
 from tests.core.test_stages import slanted
 from tests.driver.calls import QUICK, compilations, distance

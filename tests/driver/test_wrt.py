@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxtr
 from jaxtr import methods
-from jaxtr.driver import variables
+from jaxtr.driver.reading import variables
 from tests.driver.calls import QUICK, compilations
 from tests.helpers import spd_matrix
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import parts
-from jaxtr.driver import tracing
+from jaxtr.driver.compiling import tracing
 from tests.helpers import spd_matrix
 from tests.parts import formulas
 from tests.parts.building import (

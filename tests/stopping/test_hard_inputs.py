@@ -7,7 +7,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status
-from jaxtr.driver import tracing
+from jaxtr.driver.compiling import tracing
 from tests.hard_inputs import (
     HOPELESS,
     SOLVABLE,

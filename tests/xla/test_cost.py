@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtr.xla import cost
+from jaxtr.xla.programs import cost
 
 MATRIX = np.ones((300, 200))
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxtr.xla import dependence
-from jaxtr.xla.index_sets import EMPTY, INDEXED, MIXED
+from jaxtr.xla.sparsity import dependence
+from jaxtr.xla.sparsity.index_sets import EMPTY, INDEXED, MIXED
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(0.5, 1.5, (8, 3))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
-from jaxtr.driver import compiled
+from jaxtr.driver.compiling import compiled
 from jaxtr.xla import shortcuts
 
 

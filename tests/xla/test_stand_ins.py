@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jaxtr.xla import jaxprs, stand_ins
+from jaxtr.xla import stand_ins
 from jaxtr.xla.kernel_operations import is_safe, is_small, stand_in_for
+from jaxtr.xla.programs import jaxprs
 from jaxtr.xla.reductions import LIBRARY_REDUCES_FROM
 
 ROWS = lax.ScatterDimensionNumbers((1,), (0,), (0,))

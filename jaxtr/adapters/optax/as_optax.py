@@ -14,8 +14,9 @@ from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.ranges import is_count
-from jaxtr.driver import arguments, compiled, hooks, inputs, keywords, tracing, variables
-from jaxtr.driver.selection import Selection
+from jaxtr.driver.compiling import compiled, hooks, tracing
+from jaxtr.driver.reading import arguments, inputs, keywords, variables
+from jaxtr.driver.reading.selection import Selection
 
 if TYPE_CHECKING:
     import optax

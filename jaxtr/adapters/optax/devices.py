@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
-from jaxtr.driver.problem import Problem
-from jaxtr.xla import jaxprs
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.xla.programs import jaxprs
 
 _OR_JIT = "Or leave out shard_map, and pass sharded arrays to jax.jit."
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.state import State
-from jaxtr.driver.selection import Selection
+from jaxtr.driver.reading.selection import Selection
 
 _COUNTERS = ("nit", "nfev", "nhev")
 # `optax.tree.get` looks at every depth, and needs each public name to occur once.

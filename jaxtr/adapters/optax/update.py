@@ -15,17 +15,17 @@ from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import select
-from jaxtr.core.limits import Limits
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.result import final_status
-from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver import inputs
-from jaxtr.driver.hooks import Hooks
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.selection import Selection
+from jaxtr.core.stepping.limits import Limits
+from jaxtr.core.stepping.stages import Plan
+from jaxtr.driver.compiling.hooks import Hooks
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.reading import inputs
+from jaxtr.driver.reading.selection import Selection
 from jaxtr.sensitivity import implicit
 from jaxtr.stopping.combined import Stopping
 from jaxtr.xla import single_kernel

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jaxtr.driver import inputs
+from jaxtr.driver.reading import inputs
 
 
 def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:

@@ -19,10 +19,10 @@ from jaxtr.core.diagnosis import Cause
 from jaxtr.core.method import is_exact
 from jaxtr.core.result import Result
 from jaxtr.core.status import Status
-from jaxtr.driver import arguments, inputs
-from jaxtr.driver.selection import Selection
-from jaxtr.driver.settings import Settings, with_hooks
-from jaxtr.driver.tracing import Traced
+from jaxtr.driver.compiling.settings import Settings, with_hooks
+from jaxtr.driver.compiling.tracing import Traced
+from jaxtr.driver.reading import arguments, inputs
+from jaxtr.driver.reading.selection import Selection
 from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
 _MOST_RUNS = 4  # Steps that are still not right after three corrections never will be.

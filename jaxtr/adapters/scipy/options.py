@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from jaxtr.core.limits import Limits
-from jaxtr.driver import bounds as box_bounds
-from jaxtr.driver import inputs
+from jaxtr.core.stepping.limits import Limits
+from jaxtr.driver.reading import bounds as box_bounds
+from jaxtr.driver.reading import inputs
 from jaxtr.stopping.combined import Stopping
 
 _TRIALS_PER_STEP = 100  # `maxiter` counts accepted steps. This many trials each is never too few.

@@ -21,9 +21,10 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Proposal
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, running
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.settings import Settings
+from jaxtr.driver.compiling import compiled
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.settings import Settings
+from jaxtr.driver.running import solving
 
 
 @jax.tree_util.register_dataclass
@@ -95,14 +96,14 @@ class Passes:
 
 
 def _begin(problem: Problem, settings: Settings) -> tuple[Array, _Carry]:
-    run = running.begin(problem, settings)
+    run = solving.begin(problem, settings)
     return _with_proposal(run, *run.first_carry())
 
 
 def _pass(
     operands: Any, carried: Any, fixed: list[Array], evaluation: Array, carry: list[Array]
 ) -> tuple[Array, list[Array]]:
-    run = running.begin(*operands.unflatten(fixed))
+    run = solving.begin(*operands.unflatten(fixed))
     before, history, proposal = carried.unflatten(carry)
     (x, grad), objective = evaluation[:-1].reshape(2, -1), run.planned.objective
     given = dataclasses.replace(objective, inputs=[objective.inputs[0], grad, evaluation[-1]])
@@ -113,14 +114,14 @@ def _pass(
 
 
 def _result(problem: Problem, settings: Settings, carry: _Carry) -> Result:
-    return running.begin(problem, settings).result(carry.state, carry.history)
+    return solving.begin(problem, settings).result(carry.state, carry.history)
 
 
 class _Proposed(Exception):
     """Ends the tracing of a pass, and holds its proposal."""
 
 
-def _with_proposal(run: running.Run, state: State, history: Any) -> tuple[Array, _Carry]:
+def _with_proposal(run: solving.Run, state: State, history: Any) -> tuple[Array, _Carry]:
     """The next point, `nit` and whether the run goes on, as one array; and the carry."""
 
     def interrupt(*arguments: Any) -> Proposal:
@@ -140,7 +141,7 @@ def _with_proposal(run: running.Run, state: State, history: Any) -> tuple[Array,
     return report, jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
 
 
-def _advance(run: running.Run, state: State, objective: Objective, propose: Any) -> Any:
+def _advance(run: solving.Run, state: State, objective: Objective, propose: Any) -> Any:
     (task,) = run.plan.tasks
     task = task._replace(objective=objective, test=_Proposing(task.test, propose))  # type: ignore[arg-type]
     return run.plan._replace(tasks=(task,)).advance(0, state, run.limits)

@@ -10,10 +10,12 @@ from jaxtr.adapters.scipy.options import Request
 from jaxtr.adapters.scipy.watcher import Watcher
 from jaxtr.core.objective import Point
 from jaxtr.core.result import Result
-from jaxtr.driver import arguments, compiled, inputs, running, tracing
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.selection import Selection
-from jaxtr.driver.settings import Settings, with_hooks
+from jaxtr.driver.compiling import compiled, tracing
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.settings import Settings, with_hooks
+from jaxtr.driver.reading import arguments, inputs
+from jaxtr.driver.reading.selection import Selection
+from jaxtr.driver.running import solving
 
 
 def attempt(request: Request) -> tuple[tracing.Traced | None, int]:
@@ -46,7 +48,7 @@ def solve(request: Request, method: Any, traced: tracing.Traced) -> Result:
     def run(callback_line: Any) -> Result:
         operand, watcher = inputs.method_operand(method), Watcher(request.maxiter, callback_line)
         settings = Settings(operand, request.test, request.limits, request.box, watcher)
-        result = running.solve(traced.problem, with_hooks(settings, traced), request.max_time)
+        result = solving.solve(traced.problem, with_hooks(settings, traced), request.max_time)
         return jax.device_get(result)
 
     if (report := request.report) is None:

@@ -13,7 +13,7 @@ import jax
 from jax.sharding import Mesh
 
 from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.driver import compiled
+from jaxtr.driver.compiling import compiled
 from jaxtr.studies.batch import program
 from jaxtr.studies.batch.problem import Shared
 from jaxtr.studies.batch.rows import Rows, length

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from jaxtr.driver.slices import SLICE_SECONDS
+from jaxtr.driver.running.slices import SLICE_SECONDS
 
 _PIECE_SECONDS = 0.006  # A call and its copies take up to a millisecond.
 _FIRST_ROWS, _GROWTH = 4, 16  # Pieces grow from a few rows, whose speed is not yet known.

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxtr.core.result import Result
-from jaxtr.driver import running
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.settings import Settings
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.settings import Settings
+from jaxtr.driver.running import solving
 from jaxtr.studies.batch.rows import Rows
-from jaxtr.xla import jaxprs
+from jaxtr.xla.programs import jaxprs
 
 
 class Shared(NamedTuple):
@@ -19,14 +19,14 @@ class Shared(NamedTuple):
     problem: Problem  # Without its start, and without the data that differ from row to row.
     settings: Settings
 
-    def begin(self, row: Rows) -> running.Run:
-        return running.begin(self._of(row), self.settings)
+    def begin(self, row: Rows) -> solving.Run:
+        return solving.begin(self._of(row), self.settings)
 
     def solve(self, row: Rows) -> Result:
         return self.begin(row).to_the_end()
 
     def finished(self, row: Rows, result: Result) -> Result:
-        return running.finished(result, self._of(row), self.settings)
+        return solving.finished(result, self._of(row), self.settings)
 
     def _of(self, row: Rows) -> Problem:
         return dataclasses.replace(self.problem, x0=row.x0, data=self.problem.data | row.args)

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
-from jaxtr.driver import arguments
-from jaxtr.driver.arguments import Arguments
+from jaxtr.driver.reading import arguments
+from jaxtr.driver.reading.arguments import Arguments
 
 
 class Rows(NamedTuple):

@@ -16,12 +16,13 @@ from jaxtr.algebra.vectors import at_most_once, read, select, write
 from jaxtr.core.result import History, Result
 from jaxtr.core.state import State, start_parts_again
 from jaxtr.core.status import Status
-from jaxtr.driver.running import Run
+from jaxtr.driver.running.solving import Run
 from jaxtr.sensitivity import implicit
 from jaxtr.studies.batch.problem import Shared, first_row
 from jaxtr.studies.batch.rows import Rows, length
-from jaxtr.xla import jaxprs, single_kernel
+from jaxtr.xla import single_kernel
 from jaxtr.xla.lanes import any_lane
+from jaxtr.xla.programs import jaxprs
 
 # Told the number of finished runs before and after each round.
 Report = Callable[[Array, Array], None]

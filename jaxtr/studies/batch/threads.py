@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.result import Result
-from jaxtr.driver import compiled
+from jaxtr.driver.compiling import compiled
 from jaxtr.studies.batch import schedules
 from jaxtr.studies.batch.pieces import ROWS_PER_LANE, Queue
 from jaxtr.studies.batch.problem import Shared, calls_host, first_row

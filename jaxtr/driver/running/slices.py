@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr.core.limits import UNLIMITED
 from jaxtr.core.state import State
-from jaxtr.driver.step_bar import StepBar
+from jaxtr.core.stepping.limits import UNLIMITED
+from jaxtr.driver.running.step_bar import StepBar
 
 SLICE_SECONDS = 0.2
 _GROWTH = 8  # The speed of a few evaluations says little about that of many more.

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.driver import arguments
-from jaxtr.driver.selection import HELD, LISTED, MASKED, VARIED, Selection
+from jaxtr.driver.reading import arguments
+from jaxtr.driver.reading.selection import HELD, LISTED, MASKED, VARIED, Selection
 
 
 def read(x0: PyTree, wrt: Any = None, *, batched: bool = False) -> tuple[PyTree, Selection]:

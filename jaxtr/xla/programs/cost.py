@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jaxtr.xla import jaxprs
+from jaxtr.xla.programs import jaxprs
 
 _VECTOR = 8  # An operation on fewer entries takes as long as one on this many.
 _FUNCTIONS = {

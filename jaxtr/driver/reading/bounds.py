@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
-from jaxtr.core.box import Box
 from jaxtr.core.method import TrustRegion
-from jaxtr.driver.bound_trees import Sides, as_array, as_sides, branches, fitted
+from jaxtr.core.stepping.box import Box
+from jaxtr.driver.reading.bound_trees import Sides, as_array, as_sides, branches, fitted
 
 
 def operand(bounds: Any, x0: PyTree) -> Sides | None:

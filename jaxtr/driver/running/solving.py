@@ -10,17 +10,18 @@ from jax import Array
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import Static
-from jaxtr.core.limits import Limits
-from jaxtr.core.loop import Observer
 from jaxtr.core.objective import Point
 from jaxtr.core.result import History, Result, result_of
-from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver import compiled, slices
-from jaxtr.driver.bounds import start_inside
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.settings import Planned, Settings, planned
+from jaxtr.core.stepping.limits import Limits
+from jaxtr.core.stepping.loop import Observer
+from jaxtr.core.stepping.stages import Plan
+from jaxtr.driver.compiling import compiled
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.settings import Planned, Settings, planned
+from jaxtr.driver.reading.bounds import start_inside
+from jaxtr.driver.running import slices
 from jaxtr.sensitivity import implicit
 from jaxtr.xla.transformations import is_plain_call
 

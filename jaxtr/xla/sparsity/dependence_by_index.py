@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxtr.xla import index_sets
-from jaxtr.xla.dependence_rules import Operand, Rule, shapes_of, unknown
-from jaxtr.xla.index_sets import EMPTY, INDEXED, MIXED, merged, spread, union
+from jaxtr.xla.sparsity import index_sets
+from jaxtr.xla.sparsity.dependence_rules import Operand, Rule, shapes_of, unknown
+from jaxtr.xla.sparsity.index_sets import EMPTY, INDEXED, MIXED, merged, spread, union
 
 _SHORT_AXES = 16  # Entries, such as the components of a state or the months of a year.
 _MOST_WRITES = 2 * index_sets.MOST_NEIGHBOURS + 1  # To one place, beyond which none is listed.

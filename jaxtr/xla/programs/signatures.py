@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxtr.xla.callbacks import Behaviour
+from jaxtr.xla.programs.callbacks import Behaviour
 
 _ORDER = 2  # The solver takes up to second derivatives, so rules within rules count too.
 _RULES = {

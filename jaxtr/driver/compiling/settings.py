@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 from jaxtr.algebra.layout import PyTree
-from jaxtr.core.box import Box
-from jaxtr.core.limits import Limits
 from jaxtr.core.objective import Objective
-from jaxtr.core.stages import Plan
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, hooks, inputs
-from jaxtr.driver.hooks import Hooks
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.tracing import Traced
+from jaxtr.core.stepping.box import Box
+from jaxtr.core.stepping.limits import Limits
+from jaxtr.core.stepping.stages import Plan
+from jaxtr.driver.compiling import compiled, hooks
+from jaxtr.driver.compiling.hooks import Hooks
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.tracing import Traced
+from jaxtr.driver.reading import inputs
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.stopping.combined import Stopping
 

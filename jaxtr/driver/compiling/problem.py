@@ -11,18 +11,18 @@ from jax import Array
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
-from jaxtr.core.box import Box
 from jaxtr.core.losses import LOSSES
 from jaxtr.core.objective import Objective
 from jaxtr.core.part import part, static
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver import compiled, modes
-from jaxtr.driver.bounds import as_box
-from jaxtr.driver.checksum import checksum
-from jaxtr.driver.selection import Selection
-from jaxtr.driver.variables import without_weak_types
+from jaxtr.core.stepping.box import Box
+from jaxtr.driver.compiling import compiled, modes
+from jaxtr.driver.compiling.checksum import checksum
+from jaxtr.driver.reading.bounds import as_box
+from jaxtr.driver.reading.selection import Selection
+from jaxtr.driver.reading.variables import without_weak_types
 
 
 @part

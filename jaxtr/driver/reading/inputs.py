@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtr import methods
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.core.box import Box
-from jaxtr.core.limits import UNLIMITED, Limits
-from jaxtr.core.loop import Task
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
-from jaxtr.core.stages import Plan, methods_of
-from jaxtr.driver import variables
+from jaxtr.core.stepping.box import Box
+from jaxtr.core.stepping.limits import UNLIMITED, Limits
+from jaxtr.core.stepping.loop import Task
+from jaxtr.core.stepping.stages import Plan, methods_of
+from jaxtr.driver.reading import variables
 from jaxtr.methods._auto import Auto
 from jaxtr.stopping.combined import Stopping
 from jaxtr.xla.transformations import is_plain_call

@@ -10,8 +10,17 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxtr.xla import index_sets
-from jaxtr.xla.index_sets import EMPTY, INDEXED, MIXED, Sets, merged, spread, union, widened
+from jaxtr.xla.sparsity import index_sets
+from jaxtr.xla.sparsity.index_sets import (
+    EMPTY,
+    INDEXED,
+    MIXED,
+    Sets,
+    merged,
+    spread,
+    union,
+    widened,
+)
 
 
 class Operand(NamedTuple):

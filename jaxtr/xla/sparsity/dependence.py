@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from jaxtr.xla import dependence_by_index, index_sets, jaxprs
-from jaxtr.xla import dependence_rules as rules
-from jaxtr.xla.dependence_rules import Operand
-from jaxtr.xla.index_sets import Sets, spread, union, widened
+from jaxtr.xla.programs import jaxprs
+from jaxtr.xla.sparsity import dependence_by_index, index_sets
+from jaxtr.xla.sparsity import dependence_rules as rules
+from jaxtr.xla.sparsity.dependence_rules import Operand
+from jaxtr.xla.sparsity.index_sets import Sets, spread, union, widened
 
 _CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _LONGEST_MEMORY = 4  # Steps of a scan over which a carry may hand a value on and count as local.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.state import State
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.programs import Captured, capture
-from jaxtr.driver.tracing import Traced, strong_types
-from jaxtr.driver.variables import without_weak_types
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.programs import Captured, capture
+from jaxtr.driver.compiling.tracing import Traced, strong_types
+from jaxtr.driver.reading.variables import without_weak_types
 from jaxtr.parts.models.hessian_products import HessianProducts
 from jaxtr.stopping.combined import Stopping
 

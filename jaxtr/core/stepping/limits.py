@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout
-from jaxtr.core import loop
 from jaxtr.core.protocols import Iterate, Proposal, Quadratic, Step, Trial
 from jaxtr.core.state import State
+from jaxtr.core.stepping import loop
 
 UNLIMITED = 2**30 - 1  # The counters are 32-bit, and two limits may be added.
 

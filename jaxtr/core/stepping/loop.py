@@ -15,13 +15,13 @@ from jax import Array, lax
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import one_if, select
-from jaxtr.core import trial as trials
-from jaxtr.core.box import Box, evaluate_within, solve_within
 from jaxtr.core.method import TrustRegion, advance_reference, start_parts
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Proposal, Quadratic, Step, StopTest, Trial, Verdict
 from jaxtr.core.state import Progress, State, current_point
 from jaxtr.core.status import Status
+from jaxtr.core.stepping import trial as trials
+from jaxtr.core.stepping.box import Box, evaluate_within, solve_within
 from jaxtr.xla import lanes, shortcuts, single_kernel
 
 # (notes, before, after, trial, live) -> (notes, after), called after each pass. Under vmap the

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
-from jaxtr.core.box import Box
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Proposal, Step, Trial
 from jaxtr.core.state import Progress, State
+from jaxtr.core.stepping.box import Box
 
 
 def as_iterate(objective: Objective, point: Point, grad_norm: Array, box: Box | None) -> Iterate:

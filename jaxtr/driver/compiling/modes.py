@@ -12,7 +12,7 @@ from jax import Array
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.objective import Objective
-from jaxtr.xla import jaxprs
+from jaxtr.xla.programs import jaxprs
 
 # Nothing else can have a forward derivative and no reverse one.
 _MAY_BE_FORWARD_ONLY = ("while", "custom_jvp_call")

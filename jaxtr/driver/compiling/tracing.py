@@ -12,11 +12,11 @@ from jax import Array
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.objective import Objective
-from jaxtr.driver import arguments, residuals
-from jaxtr.driver.arguments import Arguments
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.programs import Captured, capture
-from jaxtr.driver.selection import Selection
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.programs import Captured, capture
+from jaxtr.driver.reading import arguments, residuals
+from jaxtr.driver.reading.arguments import Arguments
+from jaxtr.driver.reading.selection import Selection
 
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,

@@ -8,13 +8,15 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.core.limits import UNLIMITED, Limits
 from jaxtr.core.result import final_status
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver import arguments, compiled, slices, tracing, variables
-from jaxtr.driver.problem import Problem
-from jaxtr.driver.settings import Settings, planned, with_hooks
+from jaxtr.core.stepping.limits import UNLIMITED, Limits
+from jaxtr.driver.compiling import compiled, tracing
+from jaxtr.driver.compiling.problem import Problem
+from jaxtr.driver.compiling.settings import Settings, planned, with_hooks
+from jaxtr.driver.reading import arguments, variables
+from jaxtr.driver.running import slices
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.xla.transformations import is_plain_call
 

@@ -17,9 +17,9 @@ from jax.extend.core import Var, jaxpr_as_fun
 
 from jaxtr.algebra import layout
 from jaxtr.core.part import part, static
-from jaxtr.driver import compiled
-from jaxtr.xla import lifting
-from jaxtr.xla.signatures import Signature
+from jaxtr.driver.compiling import compiled
+from jaxtr.xla.programs import lifting
+from jaxtr.xla.programs.signatures import Signature
 
 
 class Program:

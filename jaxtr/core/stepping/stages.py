@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
-from jaxtr.core import loop
-from jaxtr.core.limits import Limits, fixed_work, has_inner_solves, rationed, work_of
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.part import part
 from jaxtr.core.protocols import Handover, Trial
 from jaxtr.core.state import Stage, State, hand_over
 from jaxtr.core.status import Status
+from jaxtr.core.stepping import loop
+from jaxtr.core.stepping.limits import Limits, fixed_work, has_inner_solves, rationed, work_of
 from jaxtr.xla import single_kernel
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
-from jaxtr.core import loop
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Trial
 from jaxtr.core.ranges import is_count
 from jaxtr.core.result import History, blank_history, record
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.driver.relay import Relay
-from jaxtr.driver.step_bar import StepBar
+from jaxtr.core.stepping import loop
+from jaxtr.driver.running.relay import Relay
+from jaxtr.driver.running.step_bar import StepBar
 from jaxtr.xla import words
 from jaxtr.xla.transformations import is_plain_call
 

@@ -1,0 +1,1 @@
+"""The loop, one pass of it, and the stages that it runs in."""

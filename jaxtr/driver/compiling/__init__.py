@@ -1,0 +1,1 @@
+"""Tracing the functions of a call, and finding the compiled code that serves them."""

@@ -1,0 +1,1 @@
+"""Checking what the user passes, and bringing it into a form that can cross `jit`."""

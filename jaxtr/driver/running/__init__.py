@@ -1,0 +1,1 @@
+"""Running compiled code: whole, in slices or by hand, and watching it."""

@@ -1,0 +1,1 @@
+"""Traced programs as data: their keys, their constants and their cost."""
