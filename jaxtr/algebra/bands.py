@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
-from jaxtr.xla import single_kernel
 
 # A band that misses more than this share of a product is a worse guide than a diagonal.
 USEFUL_MISFIT = 0.5
@@ -229,8 +228,7 @@ def _forward(rows: Array, columns: Array) -> Array:
 
 
 def _scan(step: Callable[..., Any], start: Any, rows: Any, reverse: bool = False) -> Any:
-    """As one kernel, since dispatching a row's operations takes far longer than they do."""
-    return single_kernel.call(lambda both: lax.scan(step, *both, reverse=reverse), (start, rows))[1]
+    return lax.scan(step, start, rows, reverse=reverse)[1]
 
 
 def _take(flat: Array, indices: Any) -> Array:

@@ -91,11 +91,15 @@ def widest(*items: Any) -> Any:
 
 
 def to_vector(tree: PyTree) -> Vector:
+    """Here and below, NumPy arrays stay in NumPy, so that no program is compiled for them."""
     dtype = working_dtype(tree)
-    return tuple(
-        (jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf).astype(dtype)
-        for leaf in variables(tree)
-    )
+
+    def real(leaf: Any) -> Any:
+        if not _is_complex(leaf):
+            return leaf
+        return (jnp if isinstance(leaf, jax.Array) else np).stack([leaf.real, leaf.imag], -1)
+
+    return tuple(real(leaf).astype(dtype) for leaf in variables(tree))
 
 
 def from_vector(vector: Vector, like: PyTree) -> PyTree:
@@ -106,8 +110,9 @@ def from_vector(vector: Vector, like: PyTree) -> PyTree:
         if not is_variable(leaf):
             return leaf
         block = next(blocks)
-        if jnp.iscomplexobj(leaf):
-            block = jax.lax.complex(block[..., 0], block[..., 1])
+        if _is_complex(leaf):
+            real, imag = block[..., 0], block[..., 1]
+            block = jax.lax.complex(real, imag) if isinstance(real, Array) else real + 1j * imag
         return block.astype(leaf.dtype)
 
     return jax.tree.map(restore, like)
@@ -115,9 +120,17 @@ def from_vector(vector: Vector, like: PyTree) -> PyTree:
 
 def gradient_to_vector(grad: PyTree) -> Vector:
     """The direction of steepest ascent, which is the conjugate of JAX's complex gradient."""
-    return to_vector(jax.tree.map(jnp.conj, grad))
+    return to_vector(jax.tree.map(_conjugate, grad))
 
 
 def gradient_from_vector(vector: Vector, x: PyTree) -> PyTree:
     """The gradient as `jax.grad` gives it, with None for each leaf that is no variable."""
-    return jax.tree.map(jnp.conj, from_vector(vector, only_variables(x)))
+    return jax.tree.map(_conjugate, from_vector(vector, only_variables(x)))
+
+
+def _is_complex(leaf: Any) -> bool:
+    return leaf.dtype.kind == "c"
+
+
+def _conjugate(leaf: Any) -> Any:
+    return leaf.conj() if _is_complex(leaf) else leaf

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtr.xla import reductions, shortcuts
@@ -19,6 +20,7 @@ Vector: TypeAlias = Any
 Scalar: TypeAlias = float | Array
 T = TypeVar("T")
 
+SEED_STRIDE = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, which keeps seeds far apart.
 # Accelerators otherwise round float32 products to fewer bits.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -206,20 +208,26 @@ def positions(like: Array) -> Array:
 def scramble(bits: Array) -> Array:
     """A one-to-one hash of 32-bit words."""
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     return bits ^ (bits >> 16)
 
 
-def noise(like: Vector, seed: Array | int) -> Vector:
-    """Reproducible pseudo-random entries of either sign, with magnitudes in [1/2, 1].
-
-    A hash of each entry's position: it compiles far faster than `jax.random` and needs no key.
-    """
+def random_bits(like: Vector, seed: Array | int) -> Vector:
+    """A hash of each entry's position: it compiles far faster than `jax.random` and needs no key."""
     leaves, structure = jax.tree.flatten(like)
-    offset = jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9) + 1
+    offset = jnp.asarray(seed).astype(jnp.uint32) * SEED_STRIDE + 1
     drawn = []
     for leaf in leaves:
-        centred = (scramble(positions(leaf) + offset) >> 8).astype(leaf.dtype) * 2.0**-24 - 0.5
-        drawn.append(centred + jnp.copysign(0.5, centred))
+        drawn.append(scramble(positions(leaf) + offset))
         offset += jnp.uint32(leaf.size % 2**32)
     return jax.tree.unflatten(structure, drawn)
+
+
+def noise(like: Vector, seed: Array | int) -> Vector:
+    """Reproducible pseudo-random entries of either sign, with magnitudes in [1/2, 1]."""
+
+    def entries(bits: Array, leaf: Array) -> Array:
+        centred = (bits >> 8).astype(leaf.dtype) * 2.0**-24 - 0.5
+        return jnp.where(centred < 0, centred - 0.5, centred + 0.5)
+
+    return jax.tree.map(entries, random_bits(like, seed), like)

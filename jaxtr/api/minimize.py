@@ -13,7 +13,7 @@ from jaxtr.driver.compiling import tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import arguments, inputs, keywords, variables
 from jaxtr.driver.reading.bounds import operand
-from jaxtr.driver.running import solving
+from jaxtr.driver.running import plain
 from jaxtr.driver.running.observers import Observers
 from jaxtr.xla.transformations import is_plain_call
 
@@ -92,7 +92,7 @@ def minimize(
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)
-        result = solving.solve(traced.problem, settings, seconds, bool(progress))
+        result = plain.solve(traced.problem, settings, seconds, bool(progress))
     if is_plain_call():
         # `least_squares` comes this way too, and the warning must point at the user's line.
         is_direct = not sys._getframe(1).f_globals.get("__name__", "").startswith("jaxtr.api.")

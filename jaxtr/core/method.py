@@ -6,7 +6,15 @@ from typing import Any
 from jax import Array
 
 from jaxtr.core.part import part, static
-from jaxtr.core.protocols import Acceptance, Iterate, Model, RadiusRule, Reference, Subproblem
+from jaxtr.core.protocols import (
+    Acceptance,
+    Iterate,
+    Model,
+    RadiusRule,
+    Reference,
+    Subproblem,
+    ability,
+)
 from jaxtr.core.ratio_test import RatioTest
 
 _VERBS = {
@@ -62,11 +70,16 @@ class TrustRegion:
 
 
 def is_exact(method: TrustRegion) -> bool:
-    return getattr(method.model, "exact", False)
+    return ability(method.model, "exact")
+
+
+def declares(function: Any, keyword: str) -> bool:
+    """Whether a part's method takes one of the optional keywords that its Protocol names."""
+    return keyword in inspect.signature(function).parameters
 
 
 def advance_reference(reference: Any, state: Any, value: Array, grad_norm: Array | None) -> Any:
-    if "grad_norm" in inspect.signature(reference.update).parameters:
+    if declares(reference.update, "grad_norm"):
         return reference.update(state, value, grad_norm=grad_norm)
     return reference.update(state, value)
 

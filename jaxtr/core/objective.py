@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.packing import Packing
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.part import static
 
@@ -42,6 +43,7 @@ class Objective:
         second_order: () -> "forward", "reverse" or None: how the gradient can be differentiated.
         has_reverse_mode: () -> whether JAX can form the gradient in one pass. It cannot through a
             `while_loop`, and the gradient then takes a forward pass for each variable.
+        packing: How the user's arrays lie within x, if they are packed.
     """
 
     inputs: list[Array]
@@ -49,6 +51,7 @@ class Objective:
     output: Callable[[], tuple[Any, PyTree]] = static()
     second_order: Callable[[], str | None] = static()
     has_reverse_mode: Callable[[], bool] = static(lambda: True)
+    packing: Packing | None = static(None)
 
     @property
     def eps(self) -> float:

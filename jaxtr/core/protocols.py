@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from jaxtr.algebra.namespaces import Namespace
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.diagnosis import Findings
 from jaxtr.core.objective import Objective
 from jaxtr.core.state import State
 
@@ -116,12 +116,7 @@ _OPERATIONS = {
 
 
 class Model(Protocol):
-    """Keeps the curvature B.
-
-    One that holds the true Hessian sets `exact = True`. One that takes products with the Hessian
-    or the Jacobian has `products(step, trial)`, their number in a pass. One whose steps leave the
-    variables outside `Iterate.free` unmoved sets `supports_bounds = True`.
-    """
+    """Keeps the curvature B. It may also declare any of the members of `ModelAbilities`."""
 
     def init(self, x: Vector) -> Any:
         """The state before any evaluation."""
@@ -133,6 +128,24 @@ class Model(Protocol):
         """The model at the iterate."""
 
 
+class ModelAbilities:
+    """The optional members of a `Model`, with what holds for one that lacks them."""
+
+    exact = False  # B is the true Hessian.
+    supports_bounds = False  # Its steps leave the variables outside `Iterate.free` unmoved.
+    # It knows nothing of directions that the run has not taken, so its `units` may be far off.
+    has_rough_units = False
+    # (step, trial) -> the products with the Hessian or the Jacobian that a pass took.
+    products: Any = None
+    # (state, x) -> sizes of the variables in which the Hessian's diagonal is roughly uniform. By
+    # default, those of its `Quadratic`.
+    units: Any = None
+
+
+def ability(model: Any, name: str) -> Any:
+    return getattr(model, name, getattr(ModelAbilities, name))
+
+
 class Subproblem(Protocol):
     """Minimises the model, perhaps roughly, within the radius."""
 
@@ -140,7 +153,8 @@ class Subproblem(Protocol):
         """The step. The result for a zero radius is ignored, so spend nothing on it.
 
         `escape` is set only with an exact model, at a stationary point. Then return a step along
-        negative curvature, or one of length zero if there is none.
+        negative curvature, or one of length zero if there is none. A keyword `most_products`, if
+        declared, gets what is left of the run's `max_evaluations`.
         """
 
 
@@ -199,43 +213,32 @@ class Acceptance(Protocol):
         """The verdict and the next state. The trial's last two fields are not yet set."""
 
 
-class Proposal(NamedTuple):
-    """The point that the next pass evaluates."""
-
-    x: Vector
-    step: Step  # Zero unless the point is the method's.
-    reference: Array  # The value to beat.
-    own: Array  # The point is the stop test's. It is neither judged nor counted as a trial.
-    imposed: Array  # The stop test makes it the iterate.
-    instructive: Array | bool = True  # The model may learn from it.
-
-
 class StopTest(Protocol):
-    """Ends the run, and may first ask for points of its own. Its state is `State.check`."""
+    """Ends the run. It keeps records in `State.check` while the loop steps, and then judges."""
 
-    def init(self, at: Iterate) -> Any:
-        """A state with the right shapes."""
-
-    def restart(self, state: State) -> Any:
-        """The state for a run from `state.x`."""
+    def start(self, state: State) -> Any:
+        """The records for a new run from `state.x`."""
 
     def view(self, objective: Objective, state: State) -> Objective:
         """The objective for the next pass: the same, or a multiple that is easier to compute."""
 
-    def propose(self, state: State, at: Iterate, by_method: Callable[..., Proposal]) -> Proposal:
-        """The next point. `by_method(wanted, escape)` is the method's, and is cheap if unwanted."""
+    def watch(self, stage: int, before: State, state: State, trial: Trial, here: Iterate) -> Any:
+        """The records after a pass."""
 
-    def update(self, before: State, state: State, trial: Trial, here: Iterate) -> State:
-        """The state after a pass, with its `status` and `check`."""
+    def is_due(self, state: State) -> Array:
+        """Whether the loop must pause for a verdict."""
 
-    def is_stepping(self, state: State) -> Array:
-        """Whether the next pass is an ordinary trial."""
+    def was_cut(self, state: State) -> Array:
+        """Whether the last verdict ran out of evaluations."""
 
-    def is_checking(self, state: State) -> Array:
-        """Whether the next pass belongs to a check, which the step limit lets finish."""
+    def judged(
+        self, xp: Namespace, state: State, units: Vector, evaluate: Any, budget: Any
+    ) -> State:
+        """The state after the verdict: ended, or set to go on.
 
-    def findings(self, state: State) -> Findings:
-        """What it has learnt of a finished run, beyond the status."""
+        `evaluate(x)` returns a `Point` and the evaluations that it took, of which `budget` are
+        left. `units` are the first stage's sizes of the variables.
+        """
 
 
 class Handover(Protocol):

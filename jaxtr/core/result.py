@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.algebra import vectors
+from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.namespaces import Namespace
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core import diagnosis
 from jaxtr.core.objective import Point
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State, current_point
 from jaxtr.core.status import Status
+from jaxtr.core.stepping.box import Box
 from jaxtr.core.stepping.trial import rounding_of
 
 
@@ -82,6 +84,7 @@ class Result:
     # For the message: a `Cause`, and booleans like `flat`.
     _cause: Array | None = None
     _at_fault: PyTree = None
+    _on_bound: PyTree = None
 
     @property
     def success(self) -> Array:
@@ -123,37 +126,45 @@ def _status_names(status: Array) -> Any:
     return np.vectorize(lambda code: _Text(Status(code).name), [object])(np.asarray(status))
 
 
-def final_status(state: State) -> Array:
-    return jnp.where(state.status == Status.RUNNING, int(Status.STEP_LIMIT), state.status)
+def final_status(xp: Namespace, state: State) -> Array:
+    return xp.where(state.status == Status.RUNNING, int(Status.STEP_LIMIT), state.status)
 
 
-def final_point(state: State, eps: float) -> Point:
+def _final_point(xp: Namespace, state: State, eps: float) -> Point:
     """The iterate if it converged, else the lowest point, as far as values can tell them apart."""
-    tied = state.value <= state.best.f + rounding_of(state.best.f, eps)
+    tied = state.value <= state.best.f + rounding_of(state.best.f, eps) + state.progress.noise
     # Among equal values the later point is better: the gradients have led to it.
     keep = state.progress.at_best | (state.value == state.best.f)
-    keep |= state.status == Status.CONVERGED
-    keep |= (state.status == Status.PRECISION_LIMIT) & tied
-    return vectors.select(keep, current_point(state), state.best)
+    keep = keep | (state.status == Status.CONVERGED)
+    keep = keep | ((state.status == Status.PRECISION_LIMIT) & tied)
+    return xp.select(keep, current_point(state), state.best)
 
 
 def result_of(
-    state: State, findings: diagnosis.Findings, eps: float, history: History | None
+    xp: Namespace,
+    state: State,
+    findings: diagnosis.Findings,
+    eps: float,
+    history: History | None,
+    box: Box | None,
 ) -> Result:
     counts = (state.nit, state.nfev, state.njev, state.nhev)
     cause, magnification, *flags = findings
-    flat, at_fault = (_like_gradient(each, state.grad) for each in flags)
-    point, status = final_point(state, eps), final_status(state)
+    point, status = _final_point(xp, state, eps), final_status(xp, state)
     if magnification is not None:
-        point = _unmagnified(point, magnification)
-    return Result(*point, status, *counts, history, flat, cause, at_fault)
+        point = _unmagnified(xp, point, magnification)
+    flat, at_fault = (_like_gradient(each, state.grad) for each in flags)
+    on_bound = None
+    if box is not None:
+        on_bound = _like_gradient(box.touches(layout.to_vector(point.x)), state.grad)
+    return Result(*point, status, *counts, history, flat, cause, at_fault, on_bound)
 
 
-def _unmagnified(point: Point, factor: Array) -> Point:
+def _unmagnified(xp: Namespace, point: Point, factor: Array) -> Point:
     def undo(leaf: Array) -> Array:
         # One factor at a time, behind a barrier, since its square may overflow.
         divisor = factor.astype(leaf.dtype)
-        return lax.optimization_barrier(leaf / divisor) / divisor
+        return xp.once(leaf / divisor) / divisor
 
     return point._replace(f=undo(point.f), g=jax.tree.map(undo, point.g))
 

@@ -34,4 +34,12 @@ def _read(objective: Objective, x: layout.PyTree) -> Pattern | None:
 
     vector = jax.eval_shape(layout.to_vector, x)
     sets = dependence.of_outputs(gradient, (objective.inputs, x), vector)
-    return None if sets is None else ordering.find_band(sets, [leaf.shape for leaf in vector])
+    if sets is None:
+        return None
+    shapes = [leaf.shape for leaf in vector]
+    if packing := objective.packing:  # The user's own shapes show which entries share a time.
+        blocks = zip(packing.groups, packing.block_shapes, shapes, strict=True)
+        shapes = [
+            packing.shapes[n] + real[len(own) :] for group, own, real in blocks for n in group
+        ]
+    return ordering.find_band(sets, shapes)

@@ -2,27 +2,32 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Point
 
 
-class Progress(NamedTuple):
-    """What the loop remembers of the run so far."""
+class Course(NamedTuple):
+    """What the loop needs to know about its next pass."""
 
-    starting: Array  # The next pass takes no step, and starts the parts from its evaluation.
+    starting: Array  # It takes no step, and starts the parts from its evaluation.
+    # It evaluates `target`: as the new iterate if `starting`, and otherwise for the model to learn.
+    at_target: Array
+    target: Vector
+    # If positive, it is this attempt to leave a stationary point along negative curvature.
+    escape: Array
     # Whether the iterate is the best point, in which case `State.best` holds only its value. Equal
     # values cannot tell: XLA may compute f once for each copy, and round the two differently.
     at_best: Array
-    peak_value: Array  # Of |f| at the iterates.
-    longest: Array  # Of the accepted steps.
+    noise: Array  # A change in f up to this size says nothing. It is zero until it is measured.
 
 
 class Stage(NamedTuple):
     number: Array  # Of the stage whose turn it is.
     evidence: Any  # The state of the rule that ends a stage.
+    last: Any = None  # The number of the stage that stepped last.
 
 
 class State(NamedTuple):
@@ -64,7 +69,7 @@ class State(NamedTuple):
     radius_rule: Any
     acceptance: Any
     best: Point
-    progress: Progress
+    progress: Course
     check: Any
     checksum: Array
     # Pickles list the fields in order, so a new one goes last and has a default.
@@ -73,14 +78,3 @@ class State(NamedTuple):
 
 def current_point(state: State) -> Point:
     return Point(state.x, state.value, state.grad, state.aux)
-
-
-def start_parts_again(state: State, wanted: Array) -> State:
-    starting = state.progress.starting | wanted
-    return state._replace(progress=state.progress._replace(starting=starting))
-
-
-def hand_over(state: State, wanted: Array, to: Array | int) -> State:
-    """Give the run to another stage, whose parts start from x."""
-    stage = state.stage._replace(number=jnp.where(wanted, to, state.stage.number))
-    return start_parts_again(state._replace(stage=stage), wanted)

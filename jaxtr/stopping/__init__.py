@@ -1,1 +1,1 @@
-"""The stop tests: what shows a minimiser, and why a run failed."""
+"""When a run ends, and the verdict on it. Start reading at `verdict.py`."""

@@ -1,7 +1,7 @@
 """Residuals whose squares leave the dtype's range are multiplied by a power of two.
 
 That is exact, and leaves the minimiser where it is. It would change the meaning of `gtol` or
-`stop`, so it is not done under those.
+`stop`, so it is not done under those. The run starts again with each new factor.
 """
 
 import dataclasses
@@ -12,11 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import vectors
+from jaxtr.algebra.namespaces import Namespace
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.objective import Objective
-from jaxtr.core.protocols import Trial
-from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.state import State
 
 _TRIES = 2  # Each covers a quarter of the exponents. A cost that is still 0 or inf is truly so.
 
@@ -26,20 +23,12 @@ class Magnification(NamedTuple):
     tries: Array
 
 
-def start(objective: Objective | None) -> Magnification | None:
-    if not isinstance(objective, ResidualObjective):
-        return None
-    return Magnification(jnp.ones_like(objective.scale), jnp.zeros((), jnp.int32))
+def start(objective: Any) -> Magnification:
+    return Magnification(jnp.ones((), objective.scale.dtype), jnp.zeros((), jnp.int32))
 
 
-def undone(magnification: Magnification | None) -> Magnification | None:
-    if magnification is None:
-        return None
-    return Magnification(jnp.ones_like(magnification.factor), jnp.zeros_like(magnification.tries))
-
-
-def applied(objective: ResidualObjective, factor: Array) -> ResidualObjective:
-    """The factor becomes the first input. The loss's scale, which is the last, grows with it."""
+def with_factor(objective: Any) -> Any:
+    """The objective with a factor of 1 on its residuals, as its first input."""
     function, plain, loss = objective.function, objective.residuals, objective.loss
     no_aux = objective.output()[1]
 
@@ -50,18 +39,30 @@ def applied(objective: ResidualObjective, factor: Array) -> ResidualObjective:
         aux = function(inputs[1:], x)[1] if jax.tree.leaves(no_aux) else no_aux
         return vectors.total([loss.cost(r, inputs[-1]) for r in residuals(inputs, x)]), aux
 
-    inputs = [factor, *objective.inputs[:-1], factor * objective.scale]
+    inputs = [start(objective).factor, *objective.inputs]
     return dataclasses.replace(objective, inputs=inputs, function=cost, residuals=residuals)
 
 
-def update(before: State, trial: Trial) -> tuple[Magnification, Array]:
-    """The magnification after a pass, and whether it has changed."""
-    factor, tries = before.check.magnification
-    limits, cost = jnp.finfo(factor.dtype), trial.new.value
-    # A close fit takes the cost down by eps².
-    too_small, too_large = cost < float(limits.tiny / limits.eps**2), cost == jnp.inf
-    changes = (before.best.f == jnp.inf) & (too_small | too_large) & (tries <= _TRIES)
-    step = 2.0 ** (limits.maxexp // 4)
-    new = jnp.where(tries == _TRIES, 1, jnp.where(too_small, factor * step, factor / step))
-    changes &= (tries < _TRIES) | (cost == 0) | too_large
-    return Magnification(jnp.where(changes, new, factor), tries + vectors.one_if(changes)), changes
+def by(objective: Any, factor: Array) -> Any:
+    """`with_factor`, with another factor. The loss's scale, the last input, grows with it."""
+    inputs = [factor, *objective.inputs[1:-1], factor * objective.scale]
+    return dataclasses.replace(objective, inputs=inputs)
+
+
+def is_needed(magnification: Magnification, cost: Any) -> Any:
+    """Whether the cost at the start calls for another factor."""
+    factor, tries = magnification
+    can_try = (tries < _TRIES) & _is_too_small(cost, factor)
+    return can_try | ((tries <= _TRIES) & ((cost == 0) | (cost == jnp.inf)))
+
+
+def changed(xp: Namespace, magnification: Magnification, cost: Any) -> Magnification:
+    factor, tries = magnification
+    step = 2.0 ** (jnp.finfo(factor.dtype).maxexp // 4)
+    factor = xp.where(_is_too_small(cost, factor), factor * step, factor / step)
+    return Magnification(xp.where(tries == _TRIES, 1, factor), tries + 1)
+
+
+def _is_too_small(cost: Any, factor: Any) -> Any:
+    limits = jnp.finfo(factor.dtype)
+    return cost < float(limits.tiny) / float(limits.eps) ** 2  # A close fit takes it down by eps².

@@ -1,71 +1,75 @@
-"""The stop tests' state, and what it says of each variable once the run has ended.
+"""What the stop test keeps in `State.check`.
 
 All tests share one layout, so that a run that began under one may go on under another.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.algebra import layout, vectors
+from jaxtr.algebra import layout
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.diagnosis import Cause, Findings
 from jaxtr.core.state import State
-from jaxtr.core.status import Status
-from jaxtr.stopping import default, probe, runaway, variables
-from jaxtr.stopping.magnify import Magnification
-from jaxtr.stopping.saddle import Search
-from jaxtr.stopping.stall import Stall
-from jaxtr.stopping.stretch import Stretch
 
-_SHARE = 0.1  # Of the way that x has run, or of the whole decrease, which is worth naming.
+NOT_FINITE, MINUS_INFINITY = 1, 2
+# Trials beyond a method's patience. A stretch must outlast the pauses of a run that is doing well.
+BEYOND_PATIENCE = 20
 
 
-class Check(NamedTuple):
-    phase: Array
-    shift: Vector
-    escapes: Array  # Rejected trials in a row in the ESCAPE phase.
+class Review(NamedTuple):
+    """What one verdict leaves for the next. The loop never writes it."""
+
+    stretch_ends: Array  # The count of trials at which progress is next reviewed.
+    stretch_value: Array  # The lowest f and ‖g‖ when the present stretch began.
+    stretch_grad: Array
+    strikes: Array  # For the stretches in a row that brought next to nothing.
+    probes_from: Array  # The count of trials before which the run is not probed again.
+    retry_value: Array  # The lowest f and ‖g‖ when a stuck run was last given another try.
+    retry_grad: Array
+    moves: Array  # How often a verdict has moved x to a lower point.
     went_back: Array  # Whether the run has started again from its best point.
     handed_on: Array  # Whether a stage has stalled and left the run to the next.
-    stall: Stall
-    probing: default.Probing
-    curvature: Search | None  # None unless the method has stages.
-    stretch: Stretch
-    # `Runaway` keeps an earlier iterate here. Once that test has passed, `Differences` may use it.
-    spare: Vector
-    cause: Array  # A `Cause`.
-    magnification: Magnification | None  # None unless the objective has residuals.
+    was_cut: Array  # Whether the last verdict ran out of evaluations.
+    cause: Array  # These three are the `Findings`.
+    flat: Vector
+    at_fault: Vector
 
 
-def findings(state: State) -> Findings:
-    """What the default test has found out."""
-    probing, past = state.check.probing, state.check.probing.variables
-    was_moved = runaway.is_on_level_ground(state)
-    far, much = _SHARE * jnp.minimum(probing.survey.travel, 1), _SHARE * runaway.gained(state)
-
-    def runs_off(x: Array, g: Array, faded: Array, anchor: Array, extent: Array) -> Array:
-        return faded | (was_moved & (jnp.abs(x - anchor) > far * extent)) | (-g * x > much)
-
-    x, grad = layout.to_vector(state.x), layout.gradient_to_vector(state.grad)
-    faded = probe.running_off(probing.series, past)
-    running = map(runs_off, x, grad, faded, state.check.spare, past.extent)
-    blocked = state.status == Status.NON_FINITE
-    blocking = (leaf & blocked for leaf in variables.without_gradient(past))
-    return Findings(
-        state.check.cause,
-        _factor(state),
-        flat=default.flat(state),
-        at_fault=vectors.select(
-            state.check.cause == Cause.RUNAWAY, tuple(running), tuple(blocking)
-        ),
-    )
+class Records(NamedTuple):
+    is_due: Array  # The loop has paused for a verdict.
+    is_met: Array  # `gtol` or `stop` holds.
+    at_rest: Array  # The steps have become negligible.
+    idle: Array  # Trials since the last new low of f or ‖g‖ that could show no progress.
+    blocked: Array  # The worst value that a trial has met since then, by the two codes above.
+    first_value: Array
+    first_grad: Array
+    lowest_grad: Array
+    longest: Array  # Of the accepted steps.
+    origin: Vector  # x₀.
+    extent: Vector  # The largest magnitude that each variable has had.
+    review: Review
+    magnification: Any  # None unless the objective has residuals.
 
 
-def no_findings(state: State) -> Findings:
-    nowhere = tuple(jnp.zeros_like(leaf, bool) for leaf in layout.to_vector(state.x))
-    return Findings(state.check.cause, _factor(state), nowhere, nowhere)
+def start(state: State, patience: int, magnification: Any) -> Records:
+    """A warm start keeps the sizes of the variables."""
+    x, count = layout.to_vector(state.x), jnp.zeros((), jnp.int32)
+    extent = jax.tree.map(jnp.abs, x) if state.check is None else state.check.extent
+    value, grad = (jnp.full((), jnp.inf, like.dtype) for like in (state.value, state.radius))
+    no, nowhere = count > 0, tuple(jnp.zeros_like(block, bool) for block in x)
+    stretch = (state.steps + patience + BEYOND_PATIENCE, value, grad, count)
+    review = Review(*stretch, count, value, grad, count, no, no, no, count, nowhere, nowhere)
+    scalars = (no, no, no, count, count, value, grad, grad, jnp.zeros_like(grad))
+    return Records(*scalars, x, extent, review, magnification)
 
 
-def _factor(state: State) -> Array | None:
-    return None if state.check.magnification is None else state.check.magnification.factor
+def allowance(patience: Any, steps: Any) -> Any:
+    """Idle trials to sit through. Long runs converge slowly, so they are given a quarter more."""
+    return patience + (steps >> 2)
+
+
+def huge(like: Any) -> float:
+    """A number near overflow. Any lower limit on f or on a step would depend on their units."""
+    return float(jnp.finfo(like.dtype).max) ** 0.9

@@ -1,1 +1,1 @@
-"""Opening what earlier releases stored. It goes by names, and imports none of today's classes."""
+"""Opening what earlier releases stored. It goes by the names of fields."""

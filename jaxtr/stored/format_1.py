@@ -1,12 +1,9 @@
-"""Format 1, which commit 5481312 released, and the way from it to today's layout."""
-
-from collections.abc import Callable
-from typing import Any
+"""Format 1, which commit 5481312 released, and the way from it to format 2."""
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr.stored.paths import Leaves, put, take, under
+from jaxtr.stored.paths import Leaves, each, put, roots, take, under
 
 # Classes that its pickles name and that are gone, with their fields.
 RETIRED = {
@@ -30,55 +27,37 @@ MOVED = {
 }
 
 _START = 0  # Its phase for the evaluation of a start.
-_STEP, _MOVE = 0, 4  # Today's phases.
 _NEWTON_FROM = 1000  # Evaluations after which its `auto` took Newton steps.
 _MERIT = 2.0  # Enough for some seven pairs that show no gain.
 
 
 def migrate(stored: Leaves, fresh: Leaves) -> Leaves:
-    """The leaves, with each solver state of this format among them in today's layout."""
+    """The leaves, with each solver state of this format as `format_2.migrate` reads it."""
     stored = dict(stored)
-    roots = {
-        path[:depth]
-        for path in stored
-        for depth in range(len(path))
-        if path[depth : depth + 2] == ("check", "probed_at")
-    }
-    for root in roots:
+    for root in roots(stored, "check", "probed_at"):
         state, like = take(stored, *root), under(fresh, *root)
-        _stop_test(state, like)
+        _stop_test(state)
         _models(state, like)
         put(stored, state, *root)
     return stored
 
 
-def _stop_test(state: Leaves, like: Leaves) -> None:
-    """The records carry over. A check that was under way begins again."""
+def _stop_test(state: Leaves) -> None:
     old = take(state, "check")
-    put(state, under(like, "check"), "check")
-    for name in ("idle", "improved_at", "lowest_grad", "peak_grad", "first_value", "blocked"):
+    for name in ("idle", "lowest_grad", "peak_grad", "first_value", "blocked"):
         put(state, take(state, "progress", name), "check", "stall", name)
-    put(state, under(old, "probed_at"), "check", "probing", "failed_at")
-    for name in ("retried_at", "start_size"):
-        put(state, under(old, name), "check", "probing", name)
     put(state, under(old, "extent"), "check", "probing", "variables", "extent")
-    phase, went_back = under(old, "phase"), under(old, "went_back")
-    put(state, went_back, "check", "went_back")
-    put(state, _each(lambda phase: phase == _START, phase), "progress", "starting")
+    put(state, under(old, "went_back"), "check", "went_back")
+    starting = each(lambda phase: phase == _START, under(old, "phase"))
+    put(state, starting, "progress", "starting")
     lowest = under(state, "check", "stall", "lowest_grad")
-    lowest = _each(lambda phase, low: jnp.where(phase == _START, jnp.inf, low), phase, lowest)
+    lowest = each(lambda starts, low: jnp.where(starts, jnp.inf, low), starting, lowest)
     put(state, lowest, "check", "stall", "lowest_grad")
-    put(state, _each(jnp.zeros_like, phase), "check", "escapes")
-
-    def todays_phase(phase: Any, went_back: Any) -> Any:
-        return jnp.where((phase == _START) & went_back, _MOVE, _STEP).astype(jnp.int32)
-
-    put(state, _each(todays_phase, phase, went_back), "check", "phase")
 
 
 def _models(state: Leaves, like: Leaves) -> None:
     """`auto` and the Gauss-Newton methods each kept in one model what now has two stages."""
-    model, number = take(state, "model"), _each(jnp.zeros_like, under(state, "steps"))
+    model, number = take(state, "model"), each(jnp.zeros_like, under(state, "steps"))
     _keep_diagonal_in_use(model)
     stages = [model]
     if evaluations := under(model, "evaluations"):
@@ -87,11 +66,11 @@ def _models(state: Leaves, like: Leaves) -> None:
             stages.append(under(model, "pairs", "diagonal"))
             stages[1] = {("diagonal", *path): leaf for path, leaf in stages[1].items()}
             put(stages[1], under(model, "forcing"), "forcing")
-            number = _each(lambda count: jnp.int32(count >= _NEWTON_FROM), evaluations)
+            number = each(lambda count: jnp.int32(count >= _NEWTON_FROM), evaluations)
     elif under(model, "strikes"):
         stages = [under(model, "gauss_newton")]
     elif under(model, "stiffness") and under(like, "stage"):  # `auto` was `newton`.
-        stages, number = [under(like, "model", "0"), model], _each(jnp.ones_like, number)
+        stages, number = [under(like, "model", "0"), model], each(jnp.ones_like, number)
     if not under(like, "stage"):
         return put(state, stages[0], "model")
     _make_room_for_pairs(stages[0], under(like, "model", "0"))
@@ -107,7 +86,7 @@ def _keep_diagonal_in_use(model: Leaves) -> None:
     for prefix in (("diagonal",), ("pairs", "diagonal"), ("gauss_newton", "diagonal")):
         weight = [*under(model, *prefix, "weight").values()]
         pairs = under(model, *prefix, "pairs")
-        merit = _each(lambda pairs, like=weight: _MERIT * (pairs > 0).astype(like[0].dtype), pairs)
+        merit = each(lambda pairs, like=weight: _MERIT * (pairs > 0).astype(like[0].dtype), pairs)
         put(model, merit, *prefix, "merit")
 
 
@@ -130,8 +109,3 @@ def _make_room_for_pairs(model: Leaves, like: Leaves) -> None:
                     np.asarray(leaf), source.reshape(shape), count.ndim + axis
                 )
                 model[name] = leaf = np.where(kept.reshape(shape), leaf, 0)
-
-
-def _each(function: Callable[..., Any], *fields: Leaves) -> Leaves:
-    """Apply a function to fields that are one array each, perhaps in a wrapper such as Flax's."""
-    return {path: function(*(field[path] for field in fields)) for path in fields[0]}

@@ -1,5 +1,6 @@
 """A pytree as a flat table of leaves, which is the same however it was stored."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -29,3 +30,14 @@ def take(leaves: Leaves, *prefix: str) -> Leaves:
 
 def put(leaves: Leaves, branch: Leaves, *prefix: str) -> None:
     leaves.update({prefix + path: leaf for path, leaf in branch.items()})
+
+
+def roots(leaves: Leaves, *mark: str) -> set[Path]:
+    """The nodes that have this path below them."""
+    depths = ((path, depth) for path in leaves for depth in range(len(path)))
+    return {path[:depth] for path, depth in depths if path[depth : depth + len(mark)] == mark}
+
+
+def each(function: Callable[..., Any], *fields: Leaves) -> Leaves:
+    """Apply a function to fields that are one array each, perhaps in a wrapper such as Flax's."""
+    return {path: function(*(field[path] for field in fields)) for path in fields[0]}

@@ -6,14 +6,14 @@ import importlib.util
 import sys
 import types
 
-from jaxtr.stored import format_1
+from jaxtr.stored import format_1, format_2
 
 
 def register_old_names() -> None:
-    for name, fields in format_1.RETIRED.items():
+    for name, fields in (format_1.RETIRED | format_2.RETIRED).items():
         module, _, title = name.rpartition(".")
         setattr(_module(module), title, collections.namedtuple(title, fields, module=module))
-    for name, home in format_1.MOVED.items():
+    for name, home in (format_1.MOVED | format_2.MOVED).items():
         module, _, title = name.rpartition(".")
         setattr(_module(module), title, getattr(importlib.import_module(home), title))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr.stored import format_1
+from jaxtr.stored import blocks, format_1, format_2
 from jaxtr.stored.paths import Leaves, Path, leaves_of
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def upgrade(stored: Any, *, like: T) -> T:
             f"This {type(stored).__name__} holds no jaxtr state. Pass what pickle, Orbax or Flax "
             "restored, not a file's name or bytes. A Result or Study needs no upgrade."
         )
-    found = format_1.migrate(found, fresh)
+    found = format_2.migrate(format_1.migrate(blocks.repack(found, fresh), fresh), fresh)
     _check_same_paths(found, fresh)
     leaves = [_fitted(path, found[path], leaf) for path, leaf in fresh.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -18,7 +18,7 @@ from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import inputs, keywords, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running.observers import Observers
-from jaxtr.driver.running.solving import thawed
+from jaxtr.driver.running.plain import thawed
 from jaxtr.studies import deadline
 from jaxtr.studies.batch import memory, program, threads
 from jaxtr.studies.batch.problem import Shared

@@ -73,16 +73,23 @@ class _Runs:
         self._functions.forget()
         run = Passes(*self._operands(x0), self._line)
         while True:
-            evaluation = self._functions.evaluate(run.x)
-            run.advance(evaluation)
+            evaluation = run.advance(self._functions.evaluate)
             if request.max_time is not None:  # From the end of the first pass, which compiles.
                 self._deadline = min(self._deadline, time.perf_counter() + request.max_time)
             has_moved, self.nit = earlier + run.nit > self.nit, earlier + run.nit
             x, value = evaluation[: x0.size], evaluation[-1]
             if has_moved and request.report is not None and request.report(x, value):
                 return _with(run.result(), status=Status.CALLBACK)
-            if not run.goes_on or self.is_spent():
+            if not run.can_step:
+                run.judge(self._functions.evaluate, self._evaluations_left())
+            if not run.can_step or self.is_spent():
                 return run.result()
+
+    def _evaluations_left(self) -> int:
+        """Of value and gradient together, each of which may take many calls of `fun`."""
+        counts = self._functions.counts
+        calls_each = math.ceil(counts["nfev"] / max(counts["njev"], 1))
+        return 0 if self.is_spent() else (self.request.limits.work - counts["nfev"]) // calls_each
 
     def is_spent(self) -> bool:
         is_late = time.perf_counter() >= self._deadline
@@ -94,8 +101,10 @@ class _Runs:
             test = dataclasses.replace(test, xtol=max(test.xtol or 0, differences.XTOL))
         products = Static(_takes_products(self._method))
         problem = HostProblem(products, {0: self._line.number}, x0, Selection({}))
-        method, watcher = inputs.method_operand(self._method), Watcher(request.maxiter - self.nit)
-        settings = Settings(method, test, request.limits, request.box, watcher)
+        limits = request.limits._replace(accepted=request.limits.accepted - self.nit)
+        settings = Settings(
+            inputs.method_operand(self._method), test, limits, request.box, Watcher()
+        )
         return problem, with_hooks(settings, Traced(problem, arguments.read(())))
 
 

@@ -14,7 +14,7 @@ from scipy import optimize
 from jaxtr.core.stepping.limits import Limits
 from jaxtr.driver.reading import bounds as box_bounds
 from jaxtr.driver.reading import inputs
-from jaxtr.stopping.combined import Stopping
+from jaxtr.stopping.choice import Stopping
 
 _TRIALS_PER_STEP = 100  # `maxiter` counts accepted steps. This many trials each is never too few.
 _LOOSEST = 0.5  # SciPy takes relative tolerances of 1 and more, and jaxtr's are below 1.
@@ -34,7 +34,6 @@ class Request:
     box: Any  # The same for `Settings`.
     report: Callable[[np.ndarray, float], bool] | None  # (x, f) -> whether to stop.
     test: Stopping
-    maxiter: int
     limits: Limits
     max_time: float | None
     absolute_step: np.ndarray | None
@@ -56,7 +55,7 @@ def read(fun: Callable[..., Any], x0: Any, args: Any, options: dict[str, Any]) -
         hess = None
     sides = _sides(take("bounds"), x0.size)
     is_bounded = np.any(sides[0] != -np.inf) or np.any(sides[1] != np.inf)
-    maxiter, limits = _limits(take("maxiter"), take("maxfun", "maxfev"))
+    limits = _limits(take("maxiter"), take("maxfun", "maxfev"))
     xtol, ftol = _share(take("xtol", "xrtol")), _share(take("ftol"))
     request = Request(
         fun=fun,
@@ -69,7 +68,6 @@ def read(fun: Callable[..., Any], x0: Any, args: Any, options: dict[str, Any]) -
         box=box_bounds.operand(sides, x0) if is_bounded else None,
         report=_reporter(_function("callback", take("callback"))),
         test=inputs.stopping(take("gtol", "tol"), None, xtol, ftol),
-        maxiter=maxiter,
         limits=limits,
         max_time=inputs.time_limit(take("max_time")),
         absolute_step=_step("eps", take("eps"), x0.size),
@@ -107,7 +105,7 @@ def _start(x0: Any) -> np.ndarray:
     return np.array(x0, float, ndmin=1)
 
 
-def _limits(maxiter: Any, maxfun: Any) -> tuple[int, Limits]:
+def _limits(maxiter: Any, maxfun: Any) -> Limits:
     def whole(name: str, value: Any, least: int) -> int:
         is_fraction = isinstance(value, numbers.Real) and 0 < float(value) < math.inf
         return inputs.count(name, math.ceil(value) if is_fraction else value, least)
@@ -116,7 +114,7 @@ def _limits(maxiter: Any, maxfun: Any) -> tuple[int, Limits]:
     if maxfun is None and maxiter is None:
         maxfun = inputs.DEFAULT_MAX_EVALUATIONS
     work = None if maxfun is None else whole("maxfun", maxfun, 1)
-    return accepted, inputs.limits(_TRIALS_PER_STEP * (accepted + 1) if accepted else 0, work)
+    return inputs.limits(_TRIALS_PER_STEP * (accepted + 1), work)._replace(accepted=accepted)
 
 
 def _share(tolerance: Any) -> Any:

@@ -1,13 +1,11 @@
-"""The loop cut open at its evaluation, so that Python can evaluate the objective between passes.
+"""The loop with its evaluations made by Python, between `propose` and `update`.
 
-One compiled call takes f and g at the point that the last call proposed, finishes that pass, and
-makes the next pass's proposal. The programs know nothing of the objective but its size.
+The programs know nothing of the objective but its size.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +16,23 @@ from jaxtr.adapters.scipy import line
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.part import part
-from jaxtr.core.protocols import Proposal
+from jaxtr.core.protocols import Step
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
+from jaxtr.core.stepping import loop
+from jaxtr.core.stepping.limits import products_allowed
 from jaxtr.driver.compiling import compiled
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings
-from jaxtr.driver.running import solving
+from jaxtr.driver.running import plain, solving
+from jaxtr.driver.running.solving import Carry, strongly_typed
+from jaxtr.stopping import watching
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _GivenObjective(Objective):
-    """Its inputs are the number of a `Line` for products, a gradient and a value."""
-
-    def evaluate(self, x: Array) -> Point:
-        return Point(x, self.inputs[2], self.inputs[1], None)
+    """Its input is the number of a `Line` for products."""
 
     def hessian_operator(self, x: Array) -> Callable[[Vector], Vector]:
         if self.second_order() is None:
@@ -53,106 +52,70 @@ class HostProblem(Problem):
         def function(inputs: list[Array], x: Array) -> tuple[Array, None]:
             return jnp.sum(x) ** 2, None
 
-        inputs = [self.data[0], self.x0, self.x0[0]]
-        return _GivenObjective(inputs, function, lambda: output, lambda: mode)
-
-
-class _Carry(NamedTuple):
-    state: State
-    history: Any
-    proposal: Proposal
+        return _GivenObjective([self.data[0]], function, lambda: output, lambda: mode)
 
 
 class Passes:
-    """A run that is under way. While it `goes_on`, it waits for an evaluation of `x`."""
+    """A run that is under way."""
 
     def __init__(self, problem: HostProblem, settings: Settings, products: line.Line) -> None:
-        self._operands = problem, settings
-        self._call = products.serve if problem.function.content else lambda work, *a: work(*a)
-        report, carry = self._call(compiled.call, _begin, problem, settings)
-        self._carry = jax.tree.leaves(carry)
-        self._structure: Any = jax.tree.structure(carry)
-        # `compiled.call` would look the program up for each pass, which takes longer than the pass.
-        fixed, structure = jax.tree.flatten(self._operands)
-        jitted = jax.jit(functools.partial(_pass, structure, self._structure), donate_argnums=2)
-        self._pass = compiled.notes(problem, settings).setdefault("pass", jitted)
-        self._fixed = jax.device_put(fixed)
-        self._read(report)
+        self._serve = products.serve if problem.function.content else lambda work: work()
+        self._propose = compiled.prepared(_propose, problem, settings)
+        self._update = compiled.prepared(_update, problem, settings)
+        self._can_step = compiled.prepared(_can_step, problem, settings)
+        self._carry, self._criteria = compiled.call(_begin, problem, settings)
+        self.nit, self.can_step = 0, True
 
-    def advance(self, evaluation: np.ndarray) -> None:
-        """`evaluation` holds x, the gradient and the value."""
-        # The state holds inf where no value has been seen, and NaN is the objective's to return.
-        with jax.debug_nans(False), jax.debug_infs(False):
-            report, self._carry = self._call(self._pass, self._fixed, evaluation, self._carry)
-        self._read(report)
+    def advance(self, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Make a pass. `evaluate` returns x, the gradient and the value, and so does this."""
+        x, step = self._serve(lambda: self._propose(self._carry[0]))
+        evaluation = evaluate(np.array(x))
+        report, self._carry = self._serve(
+            lambda: self._update(evaluation, step, donated=(self._carry,))
+        )
+        self.nit, self.can_step = np.asarray(report).tolist()
+        return evaluation
+
+    def judge(self, evaluate: Callable[[np.ndarray], np.ndarray], budget: int) -> None:
+        """If a verdict is due, reach it."""
+
+        def point_at(x: np.ndarray) -> tuple[Point, int]:
+            evaluation = evaluate(x)
+            return Point(x, evaluation[-1], evaluation[x.size : -1], None), 1
+
+        state, history = jax.device_get(self._carry)
+        if watching.is_due(state):
+            self._carry = plain.judged(self._criteria, state, None, point_at, budget), history
+            self.can_step = bool(self._can_step(self._carry[0]))
 
     def result(self) -> Result:
-        carry = self._structure.unflatten(self._carry)
-        return jax.device_get(compiled.call(_result, *self._operands, carry))
-
-    def _read(self, report: Array) -> None:
-        numbers = np.asarray(report)
-        self.x, self.nit, self.goes_on = numbers[:-2], int(numbers[-2]), bool(numbers[-1])
+        return plain.result_on_host(self._criteria, *jax.device_get(self._carry))
 
 
-def _begin(problem: Problem, settings: Settings) -> tuple[Array, _Carry]:
+def _begin(problem: Problem, settings: Settings) -> tuple[Carry, Any]:
     run = solving.begin(problem, settings)
-    return _with_proposal(run, *run.first_carry())
+    return strongly_typed(run.first_carry()), run.plan.test.criteria
 
 
-def _pass(
-    operands: Any, carried: Any, fixed: list[Array], evaluation: Array, carry: list[Array]
-) -> tuple[Array, list[Array]]:
-    run = solving.begin(*operands.unflatten(fixed))
-    before, history, proposal = carried.unflatten(carry)
-    (x, grad), objective = evaluation[:-1].reshape(2, -1), run.planned.objective
-    given = dataclasses.replace(objective, inputs=[objective.inputs[0], grad, evaluation[-1]])
-    after, trial = _advance(run, before, given, lambda *_: proposal._replace(x=(x,)))
-    history, after = run.observe(history, before, after, trial, jnp.ones((), bool))
-    report, following = _with_proposal(run, after, history)
-    return report, jax.tree.leaves(following)
+def _can_step(problem: Problem, settings: Settings, state: State) -> Array:
+    run = solving.begin(problem, settings)
+    return run.plan.can_step(state, run.limits)
 
 
-def _result(problem: Problem, settings: Settings, carry: _Carry) -> Result:
-    return solving.begin(problem, settings).result(carry.state, carry.history)
-
-
-class _Proposed(Exception):
-    """Ends the tracing of a pass, and holds its proposal."""
-
-
-def _with_proposal(run: solving.Run, state: State, history: Any) -> tuple[Array, _Carry]:
-    """The next point, `nit` and whether the run goes on, as one array; and the carry."""
-
-    def interrupt(*arguments: Any) -> Proposal:
-        raise _Proposed(run.plan.tasks[0].test.propose(*arguments))
-
-    goes_on, box = run.plan.goes_on(state, run.limits), run.planned.box
-    # With no radius, a run that has ended spends no products on a step.
-    ready = state._replace(radius=jnp.where(goes_on, state.radius, 0))
-    try:
-        _advance(run, ready, run.planned.objective, interrupt)
-    except _Proposed as proposed:
-        (proposal,) = proposed.args
-    (x,) = proposal.x if box is None else box.project(proposal.x, (state.x,))
-    report = jnp.concatenate([x, jnp.stack([state.nit.astype(float), goes_on.astype(float)])])
-    # A weak type in the first carry would have the pass compiled a second time.
-    carry = _Carry(state, history, proposal)
-    return report, jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
-
-
-def _advance(run: solving.Run, state: State, objective: Objective, propose: Any) -> Any:
+def _propose(problem: Problem, settings: Settings, state: State) -> tuple[Array, Step]:
+    run = solving.begin(problem, settings)
     (task,) = run.plan.tasks
-    task = task._replace(objective=objective, test=_Proposing(task.test, propose))  # type: ignore[arg-type]
-    return run.plan._replace(tasks=(task,)).advance(0, state, run.limits)
+    return loop.propose(task, state, products_allowed(task, state, run.limits))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Proposing:
-    """A stop test with another `propose`."""
-
-    test: Any
-    propose: Callable[..., Proposal]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.test, name)
+def _update(
+    problem: Problem, settings: Settings, evaluation: Array, step: Step, carry: Carry
+) -> tuple[Array, Carry]:
+    run, (before, history) = solving.begin(problem, settings), carry
+    x, grad = evaluation[:-1].reshape(2, -1)
+    after, trial = loop.update(
+        run.plan.tasks[0], before, step, Point(x, evaluation[-1], grad, None), 1
+    )
+    history, after = run.observe(history, before, after, trial, jnp.ones((), bool))
+    report = jnp.stack([after.nit, run.plan.can_step(after, run.limits).astype(jnp.int32)])
+    return report, strongly_typed((after, history))

@@ -15,7 +15,7 @@ from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import arguments, inputs
 from jaxtr.driver.reading.selection import Selection
-from jaxtr.driver.running import solving
+from jaxtr.driver.running import plain
 
 
 def attempt(request: Request) -> tuple[tracing.Traced | None, int]:
@@ -46,9 +46,9 @@ def _evaluate(problem: Problem) -> Point:
 
 def solve(request: Request, method: Any, traced: tracing.Traced) -> Result:
     def run(callback_line: Any) -> Result:
-        operand, watcher = inputs.method_operand(method), Watcher(request.maxiter, callback_line)
+        operand, watcher = inputs.method_operand(method), Watcher(callback_line)
         settings = Settings(operand, request.test, request.limits, request.box, watcher)
-        result = solving.solve(traced.problem, with_hooks(settings, traced), request.max_time)
+        result = plain.solve(traced.problem, with_hooks(settings, traced), request.max_time)
         return jax.device_get(result)
 
     if (report := request.report) is None:

@@ -16,9 +16,8 @@ from jaxtr.core.status import Status
 
 @part
 class Watcher:
-    """Stands in for `Observers`. It limits accepted steps, and its history is for `hess_inv`."""
+    """Stands in for `Observers`. Its history is for `hess_inv`."""
 
-    maxiter: Any
     callback_line: Any = None  # The number of a `Line` that takes (x, f) and says whether to stop.
 
     def blank_history(self, state: State) -> Pairs:
@@ -39,6 +38,4 @@ class Watcher:
 
             halt = lax.cond(after.nit > before.nit, halts, lambda: False)
             status = jnp.where(halt, int(Status.CALLBACK), status)
-        spent = (after.nit >= self.maxiter) & (status == Status.RUNNING)
-        status = jnp.where(spent, int(Status.STEP_LIMIT), status)
         return inverse_hessian.remember(pairs, trial), after._replace(status=status)

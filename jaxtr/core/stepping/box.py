@@ -34,6 +34,10 @@ class Box(NamedTuple):
     def excludes(self, x: Vector) -> Array:
         return vectors.any_of(jax.tree.map(jnp.not_equal, self.clip(x), x))
 
+    def touches(self, x: Vector) -> Vector:
+        """For each variable, whether it lies on one of two bounds that leave it room."""
+        return jax.tree.map(lambda x, low, high: (x <= low) != (x >= high), x, *self)
+
     def blocks(self, x: Vector, direction: Vector) -> Vector:
         """For each variable, whether it lies on a bound that it may not pass in this direction."""
 
@@ -45,14 +49,6 @@ class Box(NamedTuple):
     def free(self, x: Vector, grad: Vector) -> Vector:
         held = self.blocks(x, vectors.scale(-1, grad))
         return jax.tree.map(lambda held, x: (~held).astype(x.dtype), held, x)
-
-    def turn_inwards(self, x: Vector, shift: Vector) -> Vector:
-        """The shift, with each entry reversed that would leave the box."""
-
-        def entries(x: Array, d: Array, lower: Array, upper: Array) -> Array:
-            return jnp.where((x + d < lower) | (x + d > upper), -d, d)
-
-        return jax.tree.map(entries, x, shift, *self)
 
 
 def evaluate_within(box: Box | None, objective: Objective, x: PyTree) -> tuple[Point, Array | int]:

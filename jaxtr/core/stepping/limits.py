@@ -1,17 +1,15 @@
 """How far a run may go: in trials, and in work, which is evaluations plus products."""
 
-import dataclasses
-import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout
-from jaxtr.core.protocols import Iterate, Proposal, Quadratic, Step, Trial
+from jaxtr.core.method import declares
+from jaxtr.core.protocols import Iterate, Step, Trial, ability
 from jaxtr.core.state import State
-from jaxtr.core.stepping import loop
+from jaxtr.core.stepping.loop import Task
 
 UNLIMITED = 2**30 - 1  # The counters are 32-bit, and two limits may be added.
 
@@ -21,6 +19,7 @@ class Limits(NamedTuple):
 
     steps: Any
     work: Any = None
+    accepted: Any = None
     # For a slice of the run: the work at which it pauses, and at which it cuts an inner solve.
     pause: Any = None
     cut: Any = None
@@ -33,19 +32,21 @@ class Limits(NamedTuple):
 
     def for_slice(self, state: State, pause_after: Array, cut_after: Array) -> "Limits":
         spent = work_of(state)
-        pause, cut = (spent + jnp.minimum(n, self.work - spent) for n in (pause_after, cut_after))
-        # The evaluation of a start is made whatever the limit on work.
-        return self._replace(pause=jnp.maximum(pause, spent + jnp.sign(pause_after)), cut=cut)
+        cut = spent + jnp.minimum(cut_after, self.work - spent)
+        return self._replace(pause=spent + pause_after, cut=cut)
+
+    def work_left(self, state: State) -> Any:
+        return UNLIMITED if self.work is None else self.work - work_of(state)
 
 
 def work_of(state: State) -> Array:
     return state.nfev + state.nhev
 
 
-def fixed_work(task: loop.Task, x: layout.PyTree) -> Array | int:
+def fixed_work(task: Task, x: layout.PyTree) -> Array | int:
     """The most that a pass costs, inner solves aside: its evaluation, and any dense derivatives."""
     evaluations = 1 if task.box is None else 2  # On a bound, one may be made again just inside.
-    if not hasattr(task.method.model, "products"):
+    if (products := ability(task.method.model, "products")) is None:
         return evaluations
     vector, yes = layout.to_vector(x), jnp.ones((), bool)
     one = jnp.ones((), layout.working_dtype(x))
@@ -53,43 +54,28 @@ def fixed_work(task: loop.Task, x: layout.PyTree) -> Array | int:
     flags = dict.fromkeys(("finite", "first", "successful", "accepted"), yes)
     points = {"old": at, "new": at, "s": vector, "y": vector, "probe": ~yes}
     trial = Trial(**(dict.fromkeys(Trial._fields, one) | flags | points))  # type: ignore[arg-type]
-    products = task.method.model.products(Step(vector, one, one, one, 0), trial)
-    return evaluations + jnp.asarray(products, jnp.int32)
+    return evaluations + jnp.asarray(products(Step(vector, one, one, one, 0), trial), jnp.int32)
 
 
-def has_inner_solves(task: loop.Task) -> bool:
+def has_inner_solves(task: Task) -> bool:
     """Whether the subproblem spends products that count, and can be told how many."""
-    parameters = inspect.signature(task.method.subproblem.solve).parameters
-    return hasattr(task.method.model, "products") and "most_products" in parameters
+    counts = ability(task.method.model, "products") is not None
+    return counts and declares(task.method.subproblem.solve, "most_products")
 
 
-def rationed(task: loop.Task, last: Array) -> loop.Task:
-    """The task with inner solves that end when the run's work reaches `last`."""
-    return task._replace(test=_RationingTest(task, last))  # type: ignore[arg-type]
+def products_allowed(task: Task, state: State, limits: Limits) -> Array | None:
+    """What the next pass may spend on its subproblem, if that is limited."""
+    if limits.work is None or not has_inner_solves(task):
+        return None
+    last = limits.work if limits.cut is None else limits.cut
+    return last - fixed_work(task, state.x) - work_of(state)
 
 
-@dataclasses.dataclass(frozen=True)
-class _RationingTest:
-    """The task's own test. Of all that the loop calls before a step, only it sees the counts."""
-
-    task: loop.Task
-    last: Array
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.task.test, name)
-
-    def propose(self, state: State, at: Iterate, by_method: Any) -> Proposal:
-        method = self.task.method
-        subproblem = _RationedSubproblem(method.subproblem.solve, self.last - work_of(state))
-        task = self.task._replace(method=dataclasses.replace(method, subproblem=subproblem))
-        return self.task.test.propose(
-            state, at, lambda *a, **k: by_method.func(task, *by_method.args[1:], *a, **k)
-        )
-
-
-class _RationedSubproblem(NamedTuple):
-    solve_within: Callable[..., Step]
-    products: Array
-
-    def solve(self, quadratic: Quadratic, radius: Array, escape: Array | bool = False) -> Step:
-        return self.solve_within(quadratic, radius, escape, most_products=self.products)
+def least_work(task: Task, state: State) -> Array | int:
+    """The work that must be left for a pass to begin."""
+    if not has_inner_solves(task):
+        return fixed_work(task, state.x)
+    # A search for negative curvature that was cut short would pass a saddle point.
+    search = getattr(task.method.subproblem, "lanczos_steps", 1)
+    inner = jnp.where(state.progress.escape > 0, search, 1).astype(jnp.int32)
+    return fixed_work(task, state.x) + inner

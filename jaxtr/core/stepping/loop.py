@@ -1,7 +1,6 @@
-"""The one loop that every method runs.
+"""The one loop that every method runs. It only steps: the verdict comes after it.
 
-Each pass evaluates the objective once, so that it has a single call site and is compiled once. The
-first pass evaluates the start, and the stop test may use a pass for a point of its own.
+A pass is `propose`, an evaluation, and `update`. The first takes no step, and evaluates the start.
 """
 
 import functools
@@ -15,18 +14,21 @@ from jax import Array, lax
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import one_if, select
-from jaxtr.core.method import TrustRegion, advance_reference, start_parts
+from jaxtr.core.method import TrustRegion, advance_reference, is_exact, start_parts
 from jaxtr.core.objective import Objective, Point
-from jaxtr.core.protocols import Iterate, Proposal, Quadratic, Step, StopTest, Trial, Verdict
-from jaxtr.core.state import Progress, State, current_point
+from jaxtr.core.protocols import Iterate, Quadratic, Step, StopTest, Trial, Verdict, ability
+from jaxtr.core.state import Course, State, current_point
 from jaxtr.core.status import Status
 from jaxtr.core.stepping import trial as trials
-from jaxtr.core.stepping.box import Box, evaluate_within, solve_within
-from jaxtr.xla import lanes, shortcuts, single_kernel
+from jaxtr.core.stepping.box import Box, solve_within
+from jaxtr.xla import lanes, shortcuts
 
 # (notes, before, after, trial, live) -> (notes, after), called after each pass. Under vmap the
 # loop's body also runs for members of the batch that have finished, and then `live` is False.
 Observer: TypeAlias = Callable[[Any, State, State, Trial, Array], tuple[Any, State]]
+
+# Negative curvature that so many ever shorter steps cannot use is rounding error.
+_MOST_ESCAPES = 12
 
 
 class Task(NamedTuple):
@@ -36,56 +38,30 @@ class Task(NamedTuple):
     method: TrustRegion
     test: StopTest
     box: Box | None
+    stage: int
 
 
-def advance(task: Task, state: State) -> tuple[State, Trial]:
-    """One pass of the algorithm."""
-    objective, method, test, box = task
-    objective = test.view(objective, state)
-    old = trials.as_iterate(objective, current_point(state), state.grad_norm, box)
-
-    # 1. Minimise the model within the radius, which gives the step d.
-    proposal = test.propose(state, old, functools.partial(_propose, task, state, old))
-
-    # 2. Evaluate f and g at x + d.
-    x = proposal.x if box is None else box.project(proposal.x, old.x)
-    point, evaluations = evaluate_within(box, objective, layout.from_vector(x, state.x))
-
-    # 3. Form ρ = (reference − f(x + d)) / predicted decrease, and accept or reject.
-    trial = trials.measure(state, old, point, proposal, box, method.padded_ratio)
-    verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
-    judged = ~(trial.first | proposal.own)
-    accepted = trial.first | (trial.finite & jnp.where(judged, verdict.accepted, proposal.imposed))
-    trial = trial._replace(accepted=accepted, successful=verdict.successful)
-    verdict = verdict._replace(concluded=verdict.concluded & judged)
-
-    # 4. Update x, then B, the radius and the reference.
-    products = getattr(method.model, "products", lambda step, trial: 0)
-    after = _move(state, point, trial)._replace(
-        acceptance=select(judged, acceptance, state.acceptance),
-        steps=state.steps + one_if(judged),
-        nit=state.nit + one_if(accepted & ~trial.first),
-        nfev=state.nfev + evaluations,
-        njev=state.nfev + evaluations,
-        nhev=state.nhev + jnp.asarray(products(proposal.step, trial), jnp.int32),
-    )
-    here = trials.as_iterate(objective, current_point(after), after.grad_norm, box)
-    lesson = trial._replace(finite=trial.finite & proposal.instructive)
-    after = _update_parts(method, after, here, lesson, verdict)
-
-    # 5. Stop, or go to 1.
-    return test.update(state, after, trial, here), trial
+class Proposal(NamedTuple):
+    x: PyTree  # To be evaluated.
+    step: Step  # Zero unless the point is a trial.
 
 
-def _propose(task: Task, state: State, at: Iterate, wanted: Array, escape: Any) -> Proposal:
-    """The method's next point, or x itself if no step is wanted."""
-    method, wanted = task.method, wanted & ~state.progress.starting
+def iterate_of(task: Task, state: State) -> Iterate:
+    objective = task.test.view(task.objective, state)
+    return trials.as_iterate(objective, current_point(state), state.grad_norm, task.box)
+
+
+def propose(task: Task, state: State, most_products: Array | None = None) -> Proposal:
+    """Minimise the model within the radius, which gives the step d and the point x + d."""
+    method, course, at = task.method, state.progress, iterate_of(task, state)
+    wanted, escape = ~(course.starting | course.at_target), is_exact(method) and course.escape > 0
     model = functools.partial(method.model.quadratic, state.model)
+    budget = {} if most_products is None else {"most_products": most_products}
 
     def solve(needed: Array | bool) -> Step:
         def minimise(quadratic: Quadratic) -> Step:
             radius = jnp.where(wanted & needed, state.radius, 0)
-            return method.subproblem.solve(quadratic, radius, escape)
+            return method.subproblem.solve(quadratic, radius, escape, **budget)
 
         if task.box is None:
             return minimise(model(at))
@@ -93,22 +69,67 @@ def _propose(task: Task, state: State, at: Iterate, wanted: Array, escape: Any) 
 
     step = method.acceptance.propose(state.acceptance, solve)
     step = step._replace(products=jnp.asarray(step.products, jnp.int32))
-    step = select(wanted, step, vectors.zeros_like(step))
-    no = jnp.zeros((), bool)
-    return Proposal(vectors.plus(at.x, step.vector), step, state.reference.level, no, no)
+    step = jax.tree.map(lambda leaf: jnp.where(wanted, leaf, 0), step)
+    x = select(course.at_target, course.target, vectors.plus(at.x, step.vector))
+    x = x if task.box is None else task.box.project(x, at.x)
+    return Proposal(layout.from_vector(x, state.x), step)
+
+
+def update(
+    task: Task, state: State, step: Step, point: Point, evaluations: Array | int
+) -> tuple[State, Trial]:
+    """Accept or reject the evaluated point, then update x, B, the radius and the reference."""
+    method, old, escaping = task.method, iterate_of(task, state), state.progress.escape > 0
+    # A way out of a stationary point must lead down from there, whatever the reference allows.
+    level = state.reference.level
+    level = jnp.where(escaping, state.value, level) if is_exact(method) else level
+    trial = trials.measure(state, old, point, step, level, task.box, method.padded_ratio)
+    verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
+    is_trial = ~(trial.first | trial.probe)
+    if is_exact(method):
+        is_trial &= ~escaping | (step.length != 0)
+    accepted = trial.finite & (trial.first | (is_trial & verdict.accepted))
+    trial = trial._replace(accepted=accepted, successful=verdict.successful)
+    trial, verdict = _computed_once(trial, verdict._replace(concluded=verdict.concluded & is_trial))
+
+    products = ability(method.model, "products")
+    after = _move(state, point, trial)._replace(
+        acceptance=select(is_trial, acceptance, state.acceptance),
+        steps=state.steps + one_if(is_trial),
+        nit=state.nit + one_if(trial.accepted & ~trial.first),
+        nfev=state.nfev + evaluations,
+        njev=state.nfev + evaluations,
+        nhev=state.nhev + jnp.asarray(products(step, trial), jnp.int32) if products else state.nhev,
+    )
+    here = iterate_of(task, after)
+    after = _update_parts(method, after, here, trial, verdict)
+    after = after._replace(check=task.test.watch(task.stage, state, after, trial, here))
+    return _after_escape(after, trial, is_trial) if is_exact(method) else after, trial
+
+
+def _computed_once(trial: Trial, verdict: Verdict) -> tuple[Trial, Verdict]:
+    """Without a barrier, XLA compiles the logic behind these again for each scalar that uses them."""
+    names = ("decrease", "predicted", "length", "finite", "accepted", "successful")
+    fields, norm = lax.optimization_barrier(
+        ([getattr(trial, n) for n in names], trial.new.grad_norm)
+    )
+    trial = trial._replace(**dict(zip(names, fields, strict=True)))
+    verdict = verdict._replace(successful=trial.successful)
+    return trial._replace(new=trial.new._replace(grad_norm=norm)), verdict
 
 
 def _move(state: State, point: Point, trial: Trial) -> State:
-    """Take the trial point if it was accepted, and remember the lowest point."""
-    current, past, moved = current_point(state), state.progress, trial.accepted
+    """Take the trial point if it was accepted or is a start, and remember the lowest point."""
+    current, course, moved = current_point(state), state.progress, trial.accepted | trial.first
     lower = (state.best.f == jnp.inf) | (trial.finite & (point.f < state.best.f))
-    leaving = moved & past.at_best & (point.f > state.value)
+    leaving = moved & course.at_best & (point.f > state.value)
     # The best point is copied only when it will not be the iterate.
-    pending, best = vectors.changed_if(
+    never, best = vectors.changed_if(
         jnp.where(lower, ~moved, leaving), lambda _: select(lower, point, current), state.best
     )
-    # `pending` is False. Waiting for it lets XLA overwrite x and its gradient in place.
-    x, value, grad, aux = select(moved | pending, point, current)
+    # A false dependency, so that the best point is copied before x is overwritten in place.
+    x, value, grad, aux = select(moved | never, point, current)
+    no, at_best = jnp.zeros((), bool), jnp.where(lower, moved, course.at_best & ~leaving)
     return state._replace(
         x=x,
         value=value,
@@ -116,12 +137,7 @@ def _move(state: State, point: Point, trial: Trial) -> State:
         aux=aux,
         grad_norm=jnp.where(moved, trial.new.grad_norm, state.grad_norm),
         best=best._replace(f=jnp.where(lower, point.f, state.best.f)),
-        progress=Progress(
-            starting=jnp.zeros((), bool),
-            at_best=jnp.where(lower, moved, past.at_best & ~leaving),
-            peak_value=jnp.maximum(past.peak_value, jnp.abs(value)),
-            longest=jnp.maximum(past.longest, jnp.where(moved, trial.length, 0)),
-        ),
+        progress=course._replace(starting=no, at_target=no, at_best=at_best),
     )
 
 
@@ -141,8 +157,9 @@ def _update_parts(
         advance_reference(method.reference, state.reference, here.value, here.grad_norm),
         state.reference,
     )
+    # A probe follows steps that came to nothing, so their radius is of no use either.
     radius, rule, reference, acceptance = shortcuts.either(
-        trial.first,
+        trial.first | trial.probe,
         lambda: start_parts(method, model, here),
         lambda: (radius, rule, reference, state.acceptance),
     )
@@ -151,8 +168,24 @@ def _update_parts(
     )
 
 
+def _after_escape(state: State, trial: Trial, was_trial: Array) -> State:
+    """The verdict has found x stationary. It stands unless negative curvature leads down."""
+    attempt = state.progress.escape
+    in_vain = (attempt > 0) & ~(trial.accepted | trial.first)
+    stands = in_vain & (~was_trial | (attempt >= _MOST_ESCAPES))
+    attempt = jnp.where(in_vain & ~stands, attempt + 1, jnp.where(trial.first, attempt, 0))
+    return state._replace(
+        status=jnp.where(stands, int(Status.CONVERGED), state.status),
+        progress=state.progress._replace(escape=attempt),
+    )
+
+
 def iterate(
-    task: Task, state: State, goes_on: Callable[[State], Array], notes: Any, observe: Observer
+    advance: Callable[[State], tuple[State, Trial]],
+    state: State,
+    goes_on: Callable[[State], Array],
+    notes: Any,
+    observe: Observer,
 ) -> tuple[State, Any]:
     """Make passes for as long as `goes_on` holds."""
 
@@ -160,26 +193,31 @@ def iterate(
     # history would cost quadratic time. So `observe` protects the notes, and the body the state.
     def body(carry: tuple[State, Any]) -> tuple[State, Any]:
         before, notes = carry
-        notes, after = observe(notes, before, *advance(task, before), goes_on(before))
+        live = jnp.ones((), bool) if notes is None and observe is unobserved else goes_on(before)
+        notes, after = observe(notes, before, *advance(before), live)
         if notes is not None:
-            after = select(lanes.if_batched(goes_on(before)), after, before)
+            after = select(lanes.if_batched(live), after, before)
         return after, notes
 
     def condition(carry: tuple[State, Any]) -> Array:
         return goes_on(carry[0]) if notes is None else lanes.any_lane(goes_on(carry[0]))
 
-    return single_kernel.call(functools.partial(lax.while_loop, condition, body), (state, notes))
+    return lax.while_loop(condition, body, (state, notes))
+
+
+def unobserved(notes: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
+    return notes, after
 
 
 def blank_state(task: Task, x: PyTree) -> State:
     """A state with the right shapes and no knowledge. `restart` makes it ready to run."""
-    objective, method, test, box = task
+    objective, method = task.objective, task.method
     vector = layout.to_vector(x)
     zero, count = jnp.zeros((), vectors.dtype(vector)), jnp.zeros((), jnp.int32)
     value = jnp.full((), jnp.inf, objective.value_dtype(x))
     grad = layout.gradient_from_vector(vectors.zeros_like(vector), x)
     point = Point(x, value, grad, vectors.zeros_shaped(objective.output()[1]))
-    at, model = trials.as_iterate(objective, point, zero, box), method.model.init(vector)
+    at, model = trials.as_iterate(objective, point, zero, task.box), method.model.init(vector)
     radius, rule, reference, acceptance = vectors.zeros_shaped(
         jax.eval_shape(lambda: start_parts(method, model, at))
     )
@@ -194,18 +232,18 @@ def blank_state(task: Task, x: PyTree) -> State:
         radius_rule=rule,
         acceptance=acceptance,
         best=point,
-        progress=Progress(count > 0, count > 0, value, zero),
-        check=test.init(at),
+        progress=Course(count > 0, count > 0, at.grad, count, count > 0, jnp.zeros_like(value)),
+        check=None,
         checksum=jnp.zeros((), jnp.uint32),
     )
 
 
-def restart(task: Task, state: State) -> State:
+def restart(test: StopTest, state: State) -> State:
     """Forget the values seen so far, and keep the curvature: the objective may have changed."""
-    yes = jnp.ones((), bool)
+    yes, count, zero = jnp.ones((), bool), jnp.zeros((), jnp.int32), jnp.zeros_like(state.value)
     return state._replace(
         status=jnp.full_like(state.status, Status.RUNNING),
         best=state.best._replace(f=jnp.full_like(state.value, jnp.inf)),
-        progress=Progress(yes, yes, jnp.zeros_like(state.value), jnp.zeros_like(state.radius)),
-        check=task.test.restart(state),
+        progress=Course(yes, ~yes, state.progress.target, count, yes, zero),
+        check=test.start(state),
     )

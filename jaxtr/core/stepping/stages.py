@@ -1,25 +1,33 @@
 """A method as a sequence of stages, each of which is the same loop over the same `State`.
 
-A stage ends when its rule or the stop test says so. The next then starts its parts afresh from x,
-and the first follows the last. A method of one stage compiles to the loop alone.
+A stage ends when its rule or the verdict says so. The next then starts its parts afresh from x,
+and the first follows the last.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.namespaces import TRACED
+from jaxtr.algebra.vectors import Vector
 from jaxtr.core.method import TrustRegion
+from jaxtr.core.objective import Objective, Point
 from jaxtr.core.part import part
-from jaxtr.core.protocols import Handover, Trial
-from jaxtr.core.state import Stage, State, hand_over
+from jaxtr.core.protocols import Handover, StopTest, Trial, ability
+from jaxtr.core.state import Stage, State
 from jaxtr.core.status import Status
 from jaxtr.core.stepping import loop
-from jaxtr.core.stepping.limits import Limits, fixed_work, has_inner_solves, rationed, work_of
-from jaxtr.xla import single_kernel
+from jaxtr.core.stepping.box import Box, evaluate_within
+from jaxtr.core.stepping.limits import Limits, least_work, products_allowed, work_of
+
+# From so many variables the stages share their memory, though each then compiles its own verdict.
+_LARGE = 100_000
 
 
 @part
@@ -51,127 +59,208 @@ class Plan(NamedTuple):
 
     tasks: tuple[loop.Task, ...]
     until: tuple[Handover, ...]  # Empty if there is one stage.
+    # (the objective's inputs, x) -> the point and the evaluations that it took. It is jitted, so
+    # that the stages and the verdict share one trace of the objective.
+    evaluate: Callable[[list[Array], layout.PyTree], tuple[Point, Array]]
+
+    @staticmethod
+    def of(objective: Objective, stages: list[Any], test: StopTest, box: Box | None) -> "Plan":
+        def evaluate(inputs: list[Array], x: layout.PyTree) -> tuple[Point, Array]:
+            point, count = evaluate_within(box, dataclasses.replace(objective, inputs=inputs), x)
+            return point, jnp.int32(count)
+
+        tasks = (loop.Task(objective, each, test, box, n) for n, each in enumerate(stages))
+        return Plan(tuple(tasks), stages[0].until if len(stages) > 1 else (), jax.jit(evaluate))
+
+    @property
+    def test(self) -> StopTest:
+        return self.tasks[0].test
 
     def blank_state(self, x: layout.PyTree) -> State:
         """A state whose first pass evaluates x."""
         state = loop.blank_state(self.tasks[0], x)
         if self.until:
-            models = tuple(task.method.model.init(layout.to_vector(x)) for task in self.tasks)
-            state = state._replace(model=models)
+            state = state._replace(model=tuple(self.new_model(t.stage, state) for t in self.tasks))
         return self.restart(state)
 
     def restart(self, state: State) -> State:
         if self.until:
+            first = jnp.zeros_like(state.steps)
             evidence = tuple(rule.init(state.radius.dtype) for rule in self.until)
-            state = state._replace(stage=Stage(jnp.zeros_like(state.steps), evidence))
-        return loop.restart(self.tasks[0], state)
+            state = state._replace(stage=Stage(first, evidence, first))
+        return loop.restart(self.test, state)
 
-    def without_models(self, state: State) -> State:
-        """A run that never pauses within a stage need hold a model only during its own stage."""
-        return state._replace(model=None) if self.until else state
+    def new_model(self, number: int, state: State) -> Any:
+        return self.tasks[number].method.model.init(layout.to_vector(state.x))
 
-    def goes_on(self, state: State, limits: Limits, number: int | None = None) -> Array:
-        """Whether the run has not ended, and may make another pass; if given, in that stage."""
-        # A check that is under way may finish, since it makes no trial unless it finds a way down.
-        overtime = state.progress.starting | self.tasks[0].test.is_checking(state)
-        within = state.steps < limits.steps + vectors.one_if(overtime)
+    def can_step(self, state: State, limits: Limits, number: int | None = None) -> Array:
+        """Whether the run may make another pass; if given, in that stage."""
+        course = state.progress
+        # These belong to a start or a verdict, and make no trial unless they find a way down.
+        overtime = course.starting | (course.escape == 1)
+        within = state.steps < limits.steps
+        if limits.accepted is not None:
+            within &= state.nit < limits.accepted
+        within |= overtime
         if limits.work is not None:
-            unevaluated = state.progress.starting & (state.best.f == jnp.inf)
-            within &= unevaluated | (self._next_cost(state, number) <= limits.work - work_of(state))
-        if limits.pause is not None:  # A plain call, whose time goes mostly into compiling.
-            within &= single_kernel.below_in_separate_kernels(work_of(state), limits.pause)
+            costs = [least_work(task, state) for task in self.tasks if number in (None, task.stage)]
+            if len(costs) > 1:
+                costs = [lax.select_n(state.stage.number, *map(jnp.int32, costs))]
+            within &= costs[0] <= limits.work_left(state)
+        within |= course.starting & (state.best.f == jnp.inf)  # A start is always evaluated.
+        if limits.pause is not None:
+            within &= work_of(state) < limits.pause
         if self.until and number is not None:
             within &= state.stage.number == number
-        return (state.status == Status.RUNNING) & within
+        return (state.status == Status.RUNNING) & ~self.test.is_due(state) & within
 
-    def _next_cost(self, state: State, number: int | None) -> Array | int:
-        """The least work that must be left for a pass to begin."""
+    def can_judge(self, state: State, limits: Limits) -> Array:
+        """Whether a verdict is due, and has not already run out of evaluations."""
+        has_work = limits.work_left(state) >= (1 if self.tasks[0].box is None else 2)
+        return self.test.is_due(state) & (has_work | ~self.test.was_cut(state))
 
-        def cost(task: loop.Task) -> Array | int:
-            if not has_inner_solves(task):
-                return fixed_work(task, state.x)
-            # A search for negative curvature that was cut short would pass a saddle point.
-            search = getattr(task.method.subproblem, "lanczos_steps", 1)
-            inner = jnp.where(task.test.is_stepping(state), 1, search).astype(jnp.int32)
-            return fixed_work(task, state.x) + inner
+    def goes_on(self, state: State, limits: Limits) -> Array:
+        return self.can_step(state, limits) | self.can_judge(state, limits)
 
-        if number is not None or not self.until:
-            return cost(self.tasks[number or 0])
-        return lax.select_n(state.stage.number, *(jnp.int32(cost(task)) for task in self.tasks))
+    def advance(self, number: int, state: State, limits: Limits) -> tuple[State, Trial]:
+        """One pass of a stage, from a state that holds that stage's model alone."""
+        task = self.tasks[number]
+        x, step = loop.propose(task, state, products_allowed(task, state, limits))
+        after, trial = loop.update(task, state, step, *self._evaluated(state, x))
+        return self._weigh_handover(number, after, trial), trial
 
-    def next_stage(self, state: State, limits: Limits) -> Array:
-        """The stage that has work to do, or −1."""
-        return jnp.where(self.goes_on(state, limits), state.stage.number if self.until else 0, -1)
+    def step_in(
+        self, number: int, state: State, limits: Limits, notes: Any, observe: loop.Observer
+    ) -> tuple[State, Any]:
+        """Make such passes for as long as the run `can_step` in that stage."""
+        advance = functools.partial(self.advance, number, limits=limits)
+        goes_on = functools.partial(self.can_step, limits=limits, number=number)
+        return loop.iterate(advance, state, goes_on, notes, observe)
 
-    def advance(
-        self, number: int, state: State, limits: Limits | None = None
-    ) -> tuple[State, Trial]:
-        """One pass of a stage."""
-        after, trial = loop.advance(self._task(number, state, limits), self.entered(number, state))
-        return self._left(number, self._weigh_handover(number, after, trial), state), trial
+    def judged(self, state: State, units: Vector, limits: Limits, wanted: Any = True) -> State:
+        """The state after the verdict, if one is due. It leaves the models alone."""
+
+        def judge(state: State) -> State:
+            evaluate = functools.partial(self._evaluated, state)
+            return self.test.judged(TRACED, state, units, evaluate, limits.work_left(state))
+
+        bare = state._replace(model=None)
+        bare = vectors.at_most_once(wanted & self.can_judge(bare, limits), judge, bare)[1]
+        return bare._replace(model=state.model)
+
+    def units(self, state: State) -> Vector:
+        """The first stage's sizes of the variables, from a state that holds its model alone."""
+        task, x = self.tasks[0], layout.to_vector(state.x)
+        if not self.until:
+            return None
+        if state.model is None:  # The run is in the second stage, which has no use for them.
+            return jax.tree.map(jnp.ones_like, x)
+        if own := ability(task.method.model, "units"):
+            return own(state.model, x)
+        units = task.method.model.quadratic(state.model, loop.iterate_of(task, state)).units
+        return jax.tree.map(jnp.ones_like, x) if units is None else units
+
+    def step(
+        self,
+        state: State,
+        limits: Limits,
+        notes: Any,
+        observe: loop.Observer,
+        only: int | None = None,
+    ) -> tuple[State, Any]:
+        """Give each stage, or the one given by `only`, its turn to step."""
+        for number in range(len(self.tasks)) if only is None else [only]:
+            entered = self.with_fresh_model(number, self.entered(number, state))
+            after, notes = self.step_in(number, entered, limits, notes, observe)
+            state = self.left(number, after, state)
+        return state, notes
 
     def iterate(
-        self, state: State, limits: Limits, notes: Any, observe: loop.Observer, only: int | None
+        self,
+        state: State,
+        limits: Limits,
+        notes: Any,
+        observe: loop.Observer,
+        only: int | None = None,
     ) -> tuple[State, Any]:
-        """Make passes while the run `goes_on`: in any stage, or in the one given by `only`."""
+        """Step and judge while the run `goes_on`: in any stage, or in the one given by `only`."""
+
+        def goes_on(carry: tuple[State, Any]) -> Array:
+            return self.can_step(carry[0], limits, only) | self.can_judge(carry[0], limits)
+
+        def body(carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, notes = self.step(carry[0], limits, carry[1], observe, only)
+            return self.judged(state, self.units(self.entered(0, state)), limits), notes
+
+        return lax.while_loop(goes_on, body, (state, notes))
+
+    def in_stage(self, number: int, state: State) -> State:
+        """The state with a model for this stage, new if it had none, and for no other."""
+        if not self.until:
+            return state
+        model = (
+            self.new_model(number, state) if state.model[number] is None else state.model[number]
+        )
+        last = jnp.where(state.stage.number == number, number, state.stage.last)
+        stage, models = (
+            state.stage._replace(last=last),
+            _with((None,) * len(self.tasks), number, model),
+        )
+        return state._replace(model=models, stage=stage)
+
+    def without_models(self, state: State) -> State:
+        return state._replace(model=(None,) * len(self.tasks)) if self.until else state
+
+    def to_the_end(
+        self, state: State, limits: Limits, notes: Any, observe: loop.Observer
+    ) -> tuple[State, Any]:
+        """`iterate`, for a run whose models are not wanted afterwards."""
+        if not self.until or vectors.size(state.x) < _LARGE:
+            return self.iterate(state, limits, notes, observe)
 
         def each_in_turn(carry: tuple[State, Any]) -> tuple[State, Any]:
             state, notes = carry
-            for number in range(len(self.tasks)) if only is None else [only]:
-                entered = self.entered(number, state)
-                after, notes = self.iterate_entered(number, entered, limits, notes, observe)
-                state = self._left(number, after, state)
+            for number in range(len(self.tasks)):
+                entered = self.in_stage(number, state)
+                state, notes = self.iterate(entered, limits, notes, observe, number)
+                state = self.without_models(state)
             return state, notes
 
-        if only is not None or not self.until:
-            return each_in_turn((state, notes))
-        cycle = functools.partial(lax.while_loop, lambda c: self.goes_on(c[0], limits))
-        return single_kernel.call(functools.partial(cycle, each_in_turn), (state, notes))
+        start = (self.without_models(state), notes)
+        return lax.while_loop(lambda carry: self.goes_on(carry[0], limits), each_in_turn, start)
 
-    def iterate_entered(
-        self, number: int, state: State, limits: Limits, notes: Any, observe: loop.Observer
-    ) -> tuple[State, Any]:
-        """Make one stage's passes, from a state that `entered` has given that stage's model."""
+    def entered(self, number: int, state: State) -> State:
+        """The state as a stage's loop sees it: with that stage's model alone."""
+        return state._replace(model=state.model[number]) if self.until else state
 
-        def watch(notes: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
-            return observe(notes, before, self._weigh_handover(number, after, trial), trial, live)
+    def left(self, number: int, state: State, before: State) -> State:
+        """Undo `entered`."""
+        if not self.until:
+            return state
+        return state._replace(model=_with(before.model, number, state.model))
 
-        goes_on = functools.partial(self.goes_on, limits=limits, number=number)
-        return loop.iterate(self._task(number, state, limits), state, goes_on, notes, watch)
+    def with_fresh_model(self, number: int, state: State) -> State:
+        """A stage that takes over starts its model afresh, so a driver need not keep the old one."""
+        if not self.until:
+            return state
+        takes_over = (state.stage.number == number) & (state.stage.last != number)
+        model = vectors.select(takes_over, self.new_model(number, state), state.model)
+        last = jnp.where(takes_over, number, state.stage.last)
+        return state._replace(model=model, stage=state.stage._replace(last=last))
 
-    def _task(self, number: int, state: State, limits: Limits | None) -> loop.Task:
-        task = self.tasks[number]
-        if limits is None or limits.work is None or not has_inner_solves(task):
-            return task
-        last = limits.work if limits.cut is None else limits.cut
-        return rationed(task, last - fixed_work(task, state.x))
+    def _evaluated(self, state: State, x: layout.PyTree) -> tuple[Point, Array]:
+        return self.evaluate(self.test.view(self.tasks[0].objective, state).inputs, x)
 
     def _weigh_handover(self, number: int, state: State, trial: Trial) -> State:
         if not self.until:
             return state
-        found, due = self.until[number].update(state.stage.evidence[number], trial)
-        due &= self.tasks[number].test.is_stepping(state) & ~state.progress.starting
-        stage = state.stage._replace(evidence=_with(state.stage.evidence, number, found))
-        return hand_over(state._replace(stage=stage), due, (number + 1) % len(self.tasks))
-
-    def entered(self, number: int, state: State) -> State:
-        """The state as a stage's loop sees it: with that stage's model alone."""
-        if not self.until:
-            return state
-        model = self._new_model(number, state) if state.model is None else state.model[number]
-        return state._replace(model=model)
-
-    def _left(self, number: int, state: State, before: State) -> State:
-        if not self.until:
-            return state
-        if before.model is None:
-            return state._replace(model=None)
-        ended = (before.stage.number == number) & (state.stage.number != number)
-        model = vectors.select(ended, self._new_model(number, state), state.model)
-        return state._replace(model=_with(before.model, number, model))
-
-    def _new_model(self, number: int, state: State) -> Any:
-        return self.tasks[number].method.model.init(layout.to_vector(state.x))
+        found, wanted = self.until[number].update(state.stage.evidence[number], trial)
+        wanted &= ~self.test.is_due(state) & (state.progress.escape == 0)
+        following = jnp.where(wanted, (number + 1) % len(self.tasks), state.stage.number)
+        return state._replace(
+            stage=Stage(following, _with(state.stage.evidence, number, found), state.stage.last),
+            progress=state.progress._replace(starting=wanted),
+        )
 
 
 def _with(entries: tuple[Any, ...], index: int, entry: Any) -> tuple[Any, ...]:

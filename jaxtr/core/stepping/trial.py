@@ -1,13 +1,15 @@
 """Measuring a trial: how much it gained, against how much was promised."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.core.objective import Objective, Point
-from jaxtr.core.protocols import Iterate, Proposal, Step, Trial
-from jaxtr.core.state import Progress, State
+from jaxtr.core.protocols import Iterate, Step, Trial
+from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
 
 
@@ -18,11 +20,18 @@ def as_iterate(objective: Objective, point: Point, grad_norm: Array, box: Box | 
 
 
 def measure(
-    state: State, old: Iterate, point: Point, proposal: Proposal, box: Box | None, padded: bool
+    state: State,
+    old: Iterate,
+    point: Point,
+    step: Step,
+    reference: Array,
+    box: Box | None,
+    padded: bool,
 ) -> Trial:
     """The trial with its ratio, before any verdict."""
     assert old.objective is not None
-    step, first, no = proposal.step, state.progress.starting, jnp.zeros((), bool)
+    course, no = state.progress, jnp.zeros((), bool)
+    first = course.starting
     new = as_iterate(old.objective, point, old.grad_norm, box)
     before, after = layout.gradient_to_vector(state.grad), layout.gradient_to_vector(point.g)
     s, y = vectors.minus(new.x, old.x), vectors.minus(after, vectors.select(first, after, before))
@@ -39,11 +48,11 @@ def measure(
         length=step.length,
         predicted=step.predicted,
         decrease=(old.value - new.value).astype(step.length.dtype),
-        reference=proposal.reference,
+        reference=reference,
         ratio=jnp.zeros_like(step.length),
         finite=jnp.isfinite(new.value) & jnp.isfinite(grad_norm) & jnp.isfinite(step.length),
         first=first,
-        probe=proposal.own,
+        probe=course.at_target & ~first,
         successful=no,
         accepted=no,
     )
@@ -51,7 +60,7 @@ def measure(
         delta = padding(old.value)
         promised = trial.predicted.astype(delta.dtype) + delta
         return _with_ratio(trial, trial.reference - new.value + delta, promised)
-    return _with_scale_free_ratio(trial, step, state.progress, old.objective.eps)
+    return _with_scale_free_ratio(trial, step, is_hidden(trial, course.noise))
 
 
 def padding(value: Array) -> Array:
@@ -59,23 +68,21 @@ def padding(value: Array) -> Array:
     return 10 * jnp.finfo(value.dtype).eps * jnp.maximum(1, jnp.abs(value))
 
 
-def rounding_of(value: Array, eps: float) -> Array:
+def rounding_of(value: Any, eps: float) -> Any:
     """A generous bound on the rounding error of a computed value: 1000 eps, or 2% in 16 bits."""
-    return min(1000 * eps, 0.02) * jnp.abs(value)
+    return min(1000 * eps, 0.02) * abs(value)
 
 
-def _with_scale_free_ratio(trial: Trial, step: Step, progress: Progress, eps: float) -> Trial:
-    """Where rounding hides the decrease, take it from the gradients by the trapezoid rule."""
+def is_hidden(trial: Trial, noise: Array) -> Array:
+    """Whether rounding or noise may be all that the change in f shows."""
+    assert trial.old.objective is not None
+    change = jnp.abs(trial.old.value - trial.new.value)
+    return change <= rounding_of(trial.old.value, trial.old.objective.eps) + noise
+
+
+def _with_scale_free_ratio(trial: Trial, step: Step, hidden: Array) -> Trial:
+    """Where the decrease is hidden, take it from the gradients by the trapezoid rule."""
     estimate = -(trial.slope + trial.curvature / 2)
-    change = jnp.abs(trial.decrease).astype(trial.old.value.dtype)
-    # Cancellation inside f leaves errors far above eps·|f|. They show on short steps, as changes
-    # that are tiny for this run and that the slopes at the two ends cannot explain.
-    cancelled = (
-        (change <= rounding_of(progress.peak_value, eps))
-        & (trial.length <= eps ** (1 / 3) * progress.longest)
-        & (jnp.abs(trial.decrease - estimate) > jnp.abs(trial.curvature) / 2)
-    )
-    hidden = (change <= rounding_of(trial.old.value, eps)) | cancelled
     decrease = jnp.where(hidden, estimate, trial.decrease)
     # The model promised its decrease for the whole step, of which rounding may have cut a part.
     convex = step.predicted <= -step.slope

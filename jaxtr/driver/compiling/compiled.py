@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 # A problem takes three to six. Some hundreds of compiled loops exhaust a process's memory maps.
 _MOST_ENTRIES = 200
@@ -44,23 +43,32 @@ class Structure:
         self.key = (self.treedef, kinds, tuple(getattr(leaf, "shape", ()) for leaf in self.leaves))
 
 
-def call(driver: Callable[..., Any], *operands: Any, donated: Any = None) -> Any:
-    """`driver(*operands)`, compiled. Every leaf of the operands is traced.
+def call(driver: Callable[..., Any], *operands: Any) -> Any:
+    """`driver(*operands)`, compiled. Every leaf of the operands is traced."""
+    return prepared(driver, *operands)()
 
-    `donated`, if given, is one more operand, whose arrays must not be used again.
+
+def prepared(driver: Callable[..., Any], *operands: Any) -> Callable[..., Any]:
+    """The same, looked up once for many calls, each with further operands of its own.
+
+    Those that it gets as `donated` come last, and their arrays must not be used again.
     """
-    jitted, leaves = _jitted(driver, operands, donated)
-    # Unused rows of a history are NaN by design, and no value has been seen where inf stands.
-    if jax.debug_nans.value or jax.debug_infs.value:
-        with jax.debug_nans(False), jax.debug_infs(False):
-            return jitted(*leaves)
-    return jitted(*leaves)
+    jitted, leaves = _jitted(driver, operands)
+
+    def program(*further: Any, donated: tuple[Any, ...] = ()) -> Any:
+        # Unused rows of a history are NaN by design, and inf stands where no value has been seen.
+        if jax.debug_nans.value or jax.debug_infs.value:
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return jitted(leaves, further, donated)
+        return jitted(leaves, further, donated)
+
+    return program
 
 
 def shapes(driver: Callable[..., Any], *operands: Any) -> Any:
     """The shapes of what `call` would return."""
-    jitted, leaves = _jitted(driver, operands, None)
-    return jitted.eval_shape(*leaves)
+    jitted, leaves = _jitted(driver, operands)
+    return jitted.eval_shape(leaves, (), ())
 
 
 def notes(*operands: Any) -> dict[Any, Any]:
@@ -68,22 +76,19 @@ def notes(*operands: Any) -> dict[Any, Any]:
     return _entry(notes, Structure(operands), dict)
 
 
-def _jitted(driver: Callable[..., Any], operands: Any, donated: Any) -> tuple[Any, Any]:
-    structure = Structure(operands if donated is None else (*operands, donated))
-    kept = len(structure.leaves) - len(jax.tree.leaves(donated))
+def _jitted(driver: Callable[..., Any], operands: Any) -> tuple[Any, list[Any]]:
+    structure = Structure(operands)
     jitted = _entry(driver, structure, functools.partial(_jit, driver, structure.treedef))
-    return jitted, (structure.leaves[:kept], structure.leaves[kept:])
+    return jitted, structure.leaves
 
 
 def _jit(driver: Callable[..., Any], treedef: Any) -> Any:
-    def run(kept: list[Any], donated: list[Any]) -> Any:
-        with on_mesh_of(kept):
-            # jaxlib 0.10 aborts on a single kernel that is given an empty array as a parameter.
-            leaves = (jnp.zeros_like(a) if jnp.size(a) == 0 else a for a in (*kept, *donated))
-            return driver(*treedef.unflatten(leaves))
+    def run(leaves: list[Any], further: tuple[Any, ...], donated: tuple[Any, ...]) -> Any:
+        with on_mesh_of(leaves):
+            return driver(*treedef.unflatten(leaves), *further, *donated)
 
     run.__name__ = driver.__name__.lstrip("_")  # For logs and profiles.
-    return jax.jit(run, donate_argnums=1)
+    return jax.jit(run, donate_argnums=2)
 
 
 def _entry(purpose: Any, structure: Structure, make: Callable[[], Any]) -> Any:

@@ -16,7 +16,7 @@ from jaxtr.driver.compiling.programs import Captured, capture
 from jaxtr.driver.compiling.tracing import Traced, strong_types
 from jaxtr.driver.reading.variables import without_weak_types
 from jaxtr.parts.models.hessian_products import HessianProducts
-from jaxtr.stopping.combined import Stopping
+from jaxtr.stopping.choice import Stopping
 
 
 class Hooks(NamedTuple):

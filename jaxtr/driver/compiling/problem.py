@@ -20,6 +20,7 @@ from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
 from jaxtr.driver.compiling import compiled, modes
 from jaxtr.driver.compiling.checksum import checksum
+from jaxtr.driver.reading import inputs as reading
 from jaxtr.driver.reading.bounds import as_box
 from jaxtr.driver.reading.selection import Selection
 from jaxtr.driver.reading.variables import without_weak_types
@@ -48,8 +49,13 @@ class Problem:
         """x0 as the solver sees it."""
         return self.selection.varied(without_weak_types(self.x0))
 
+    def packed(self, method: Any, extent: Any = None) -> "Problem":
+        """With few arrays for the solver. A state gives the `extent` among its records."""
+        selection = reading.packed(self.selection, self.x0, method, extent)
+        return dataclasses.replace(self, selection=selection)
+
     def box(self, bounds: Any) -> Box | None:
-        if bounds is not None and self.selection.roles is not None:
+        if bounds is not None and not self.selection.is_identity:
             shapes = [leaf.shape for leaf in layout.variables(self.x0)]
             whole = (list(map(jnp.broadcast_to, side, shapes)) for side in bounds)
             bounds = tuple(map(self.selection.of_each, whole))
@@ -67,8 +73,10 @@ class Problem:
         output = captured.program.output
         known = compiled.notes(captured, self.selection, layout.Static(self.loss))
         if self.loss is None:
-            return modes.objective(evaluate, inputs, output, self.start(), known)
-        return self._of_residuals(evaluate, inputs, output, known)
+            found = modes.objective(evaluate, inputs, output, self.start(), known)
+        else:
+            found = self._of_residuals(evaluate, inputs, output, known)
+        return dataclasses.replace(found, packing=self.selection.packing)
 
     def _of_residuals(
         self, evaluate: Callable[..., Any], inputs: list[Array], output: Any, known: Any
@@ -102,28 +110,40 @@ class Problem:
         # Scalars are hashed as one array, since each hash is several operations to compile.
         floats = [jnp.asarray(a).astype(float) for a in others if _is_real_scalar(a)]
         others = [a for a in others if not _is_real_scalar(a)] + [jnp.array(floats)] * bool(floats)
-        rest = (others, self.selection, self.selection.held(without_weak_types(self.x0)))
+        selection = self.selection.unpacked()
+        rest = (others, selection, selection.held(without_weak_types(self.x0)))
         return of_arrays + checksum(rest) + self.function.program.fingerprint, of_arrays
 
     def _scale(self, residual_shapes: Any) -> Array:
         return jnp.asarray(self.scale, layout.working_dtype(residual_shapes))
 
     def whole_state(self, state: State) -> State:
-        """The state with x and the gradient in the user's shape."""
-        x0 = without_weak_types(self.x0)
-        x, grad = self.selection.merged(state.x, x0), self.selection.spread(state.grad, x0)
-        return state._replace(x=x, grad=grad)
+        """The state with its points in the user's shape."""
+        x0, selection, best = without_weak_types(self.x0), self.selection, state.best
+        best = best._replace(
+            x=selection.leafwise(best.x, x0),
+            g=selection.leafwise(best.g, layout.only_variables(x0)),
+        )
+        x, grad = selection.merged(state.x, x0), selection.spread(state.grad, x0)
+        return state._replace(x=x, grad=grad, best=best)
 
     def solver_state(self, state: State) -> State:
         """Undo `whole_state`."""
         x, grad = map(self.selection.varied, (state.x, state.grad))
-        return state._replace(x=x, grad=grad)
+        best_x, best_g = map(self.selection.repacked, (state.best.x, state.best.g))
+        return state._replace(x=x, grad=grad, best=state.best._replace(x=best_x, g=best_g))
 
     def whole_result(self, result: Result) -> Result:
-        x0, selection = without_weak_types(self.x0), self.selection
+        """Without `wrt`, this only cuts arrays up, and so also serves outside `jit`."""
+        x0, selection = self.x0, self.selection
+        x0 = x0 if selection.roles is None else without_weak_types(x0)
         x, grad = selection.merged(result.x, x0), selection.spread(result.grad, x0)
-        flat, at_fault = (selection.spread(f, x0, bool) for f in (result.flat, result._at_fault))
-        return dataclasses.replace(result, x=x, grad=grad, flat=flat, _at_fault=at_fault)
+        flags = {
+            name: selection.spread(each, x0, bool)
+            for name in ("flat", "_at_fault", "_on_bound")
+            if (each := getattr(result, name)) is not None
+        }
+        return dataclasses.replace(result, x=x, grad=grad, **flags)
 
 
 def _is_real_scalar(value: Any) -> bool:

@@ -14,7 +14,7 @@ from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.tracing import Traced
 from jaxtr.driver.reading import inputs
 from jaxtr.sensitivity.implicit import detach
-from jaxtr.stopping.combined import Stopping
+from jaxtr.stopping.choice import Stopping
 
 
 class Settings(NamedTuple):
@@ -28,17 +28,16 @@ class Settings(NamedTuple):
     hooks: Hooks = Hooks()
 
 
-def with_hooks(settings: Settings, traced: Traced, models: Any = None) -> Settings:
+def with_hooks(settings: Settings, traced: Traced, state: State | None = None) -> Settings:
     """The settings with `stop` and any preconditioner traced for this problem."""
     method, found = hooks.take_preconditioners(traced, settings.method)
     stop, test = settings.test.stop, hooks.without_stop(settings.test)
     settings = settings._replace(method=method, test=test, hooks=found)
     if stop is None:
         return settings
-    state = compiled.shapes(
-        _shown_to_stop, traced.problem, settings._replace(observers=None), models
-    )
-    return settings._replace(hooks=found._replace(stop=hooks.captured_stop(stop, state)))
+    operands = (traced.problem, settings._replace(observers=None), state)
+    shown = compiled.shapes(_shown_to_stop, *operands)
+    return settings._replace(hooks=found._replace(stop=hooks.captured_stop(stop, shown)))
 
 
 class Planned(NamedTuple):
@@ -51,15 +50,17 @@ class Planned(NamedTuple):
     plan: Plan
 
 
-def planned(problem: Problem, settings: Settings, models: Any = None) -> Planned:
-    """A run that is under way gives its `models`, and keeps its method."""
+def planned(problem: Problem, settings: Settings, state: State | None = None) -> Planned:
+    """A run that is under way gives its state, and keeps its method and its packing."""
     problem, settings = detach((problem, settings))
+    models, extent = (None, None) if state is None else (state.model, state.check.extent)
+    problem = problem.packed(settings.method, extent)
     objective, x0, box = problem.objective(), problem.start(), problem.box(settings.bounds)
     method, test = settings.hooks.put_back(problem, settings.method, settings.test)
     stages = inputs.settled(method, objective, x0, box, models)
     return Planned(problem, objective, x0, box, inputs.plan(objective, x0, stages, test, box))
 
 
-def _shown_to_stop(problem: Problem, settings: Settings, models: Any) -> State:
-    run = planned(problem, settings, models)
-    return hooks.shown_to_stop(problem, run.plan.blank_state(run.x0))
+def _shown_to_stop(problem: Problem, settings: Settings, state: State | None) -> State:
+    run = planned(problem, settings, state)
+    return hooks.shown_to_stop(run.problem, run.plan.blank_state(run.x0))

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.method import TrustRegion
+from jaxtr.core.protocols import ability
 from jaxtr.core.stepping.box import Box
 from jaxtr.driver.reading.bound_trees import Sides, as_array, as_sides, branches, fitted
 
@@ -188,7 +189,7 @@ def as_box(bounds: Sides | None, x: PyTree) -> Box | None:
 def start_inside(box: Box | None, x: PyTree, method: TrustRegion) -> PyTree:
     if box is None:
         return x
-    if not getattr(method.model, "supports_bounds", False):
+    if not ability(method.model, "supports_bounds"):
         raise ValueError(
             f"This method does not support bounds: its {type(method.model).__name__} model cannot "
             "hold variables fixed. Use method='auto', 'newton', 'newton-cg' or 'lbfgs'."

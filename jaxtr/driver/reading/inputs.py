@@ -15,11 +15,13 @@ from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.stepping.box import Box
 from jaxtr.core.stepping.limits import UNLIMITED, Limits
-from jaxtr.core.stepping.loop import Task
 from jaxtr.core.stepping.stages import Plan, methods_of
 from jaxtr.driver.reading import variables
+from jaxtr.driver.reading.selection import Selection
 from jaxtr.methods._auto import Auto
-from jaxtr.stopping.combined import Stopping
+from jaxtr.stopping import magnify
+from jaxtr.stopping.choice import Criteria, Stopping
+from jaxtr.stopping.watching import Test
 from jaxtr.xla.transformations import is_plain_call
 
 Method: TypeAlias = str | TrustRegion | Auto
@@ -128,12 +130,19 @@ def settled(
 def plan(
     objective: Objective, x: PyTree, stages: list[Any], test: Stopping, box: Box | None = None
 ) -> Plan:
-    def task(number: int) -> Task:
-        following = (number + 1) % len(stages) if len(stages) > 1 else None
-        built = _in_dtype_of(x, test).build(objective, x, stages[number], box, following)
-        return Task(objective, stages[number], built, box)
+    test = _in_dtype_of(x, test)
+    criteria = Criteria.of(test, objective, x, stages, box)
+    viewed = magnify.with_factor(objective) if criteria.magnifies else objective
+    return Plan.of(viewed, stages, Test(criteria, test.gtol, test.stop, objective), box)
 
-    return Plan(tuple(map(task, range(len(stages)))), stages[0].until if len(stages) > 1 else ())
+
+def packed(selection: Selection, x0: PyTree, method: Any, extent: Any = None) -> Selection:
+    """A user's own part may count on a block for each leaf, and so gets that."""
+    roles = ("model", "subproblem", "radius", "acceptance")
+    pieces = [getattr(method, role) for role in roles if isinstance(method, TrustRegion)]
+    if not all(type(piece).__module__.startswith("jaxtr.") for piece in pieces):
+        return selection
+    return selection.packed(x0, None if extent is None else [block.shape for block in extent])
 
 
 def _in_dtype_of(x: PyTree, tree: Any) -> Any:

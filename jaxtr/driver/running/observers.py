@@ -60,6 +60,8 @@ class Observers:
         self, goes_on: Callable[[State], Array], as_shown: Callable[[State], State]
     ) -> loop.Observer:
         """The function that the loop calls after each pass."""
+        if not (self.history or self.callback or self.progress):
+            return loop.unobserved
         bar = StepBar() if self.progress else None
 
         def observe(history: Any, before: State, after: State, trial: Trial, live: Array) -> Any:

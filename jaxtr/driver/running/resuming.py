@@ -8,16 +8,20 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.namespaces import TRACED
 from jaxtr.core.result import final_status
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.stepping.limits import UNLIMITED, Limits
+from jaxtr.core.stepping.loop import unobserved
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings, planned, with_hooks
 from jaxtr.driver.reading import arguments, variables
-from jaxtr.driver.running import slices
+from jaxtr.driver.running import batching, slices
 from jaxtr.sensitivity.implicit import detach
+from jaxtr.stopping.records import Records
+from jaxtr.stopping.verdict import MOST_EVALUATIONS
 from jaxtr.xla.transformations import is_plain_call
 
 
@@ -44,30 +48,29 @@ def resume(
     as_run: bool,
     max_time: float | None = None,
 ) -> State:
-    """Go on within `settings.limits`. As in `running.solve`, a plain call goes slice by slice."""
+    """Go on within `settings.limits`. As in `plain.solve`, a plain call goes slice by slice."""
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from jaxtr.init, got {type(state).__name__}. For a restored "
             "checkpoint, call jaxtr.upgrade(stored, like=jaxtr.init(...))."
         )
-    if jnp.ndim(state.status):
+    if jnp.ndim(state.status) or not isinstance(state.check, Records):
         raise ValueError(_MISFIT)
     traced = _traced(fun, state.x, args, has_aux, wrt)
-    problem, settings = traced.problem, with_hooks(settings, traced, state.model)
-    arrays = [leaf for leaf in jax.tree.leaves((problem, state)) if isinstance(leaf, jax.Array)]
-    if not is_plain_call() or not all(leaf.is_fully_addressable for leaf in arrays):
-        return compiled.call(_resume, problem, settings, state, Static((as_run, None)), None)[1]
+    problem, settings = traced.problem, with_hooks(settings, traced, state)
+    if not is_plain_call() or slices.spans_processes((problem, state), max_time):
+        return compiled.call(_resume_whole, problem, settings, state, Static(as_run))
 
     number = 0 if state.stage is None else int(state.stage.number)
     first = slices.Position(number, int(state.nfev) + int(state.nhev), int(state.steps))
 
-    def advance(at: slices.Position, allowance: slices.Allowance) -> tuple[Array, State]:
+    def advance(at: slices.Position, allowance: slices.Allowance) -> tuple[slices.Position, State]:
         nonlocal state
         steps, work = settings.limits[:2]
         left = Limits(steps - (at.steps - first.steps), work - (at.work - first.work))
         operands = (problem, settings._replace(limits=left), state, Static((as_run, at.stage)))
         report, state = compiled.call(_resume, *operands, allowance)
-        return report, state
+        return slices.read(report), state
 
     slices.run(advance, first, compiled.notes(problem, settings), max_time)
     return state
@@ -79,18 +82,27 @@ def _traced(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> tracing.
 
 def _init(problem: Problem, settings: Settings) -> State:
     run = planned(problem, settings)
-    state, _ = run.plan.advance(0, run.plan.blank_state(run.x0))
-    return run.problem.whole_state(state._replace(checksum=run.problem.checksums()[0]))
+    plan, blank = run.plan, run.plan.blank_state(run.x0)
+    state = plan.left(0, plan.advance(0, plan.entered(0, blank), Limits(0))[0], blank)
+    state = plan.test.at_start(state)._replace(checksum=run.problem.checksums()[0])
+    return run.problem.whole_state(state)
+
+
+def _resume_whole(problem: Problem, settings: Settings, state: State, as_run: Static) -> State:
+    def resume(problem: Problem, settings: Settings, state: State) -> State:
+        return _resume(problem, settings, state, Static((as_run.content, None)), None)[1]
+
+    return batching.members_in_turn(resume, problem, settings, state)
 
 
 def _resume(
     problem: Problem, settings: Settings, state: State, mode: Static, allowance: Any
 ) -> tuple[Array, State]:
     (as_run, only), state = mode.content, detach(state)
-    run = planned(problem, settings, state.model)
-    plan, state = run.plan, run.problem.solver_state(state)
-    digest, stored_digest = run.problem.checksums()
-    _check_fit(state, jax.eval_shape(plan.blank_state, state.x))
+    run = planned(problem, settings, state)
+    plan, (digest, stored_digest) = run.plan, run.problem.checksums()
+    _check_fit(state, jax.eval_shape(lambda: run.problem.whole_state(plan.blank_state(run.x0))))
+    state = run.problem.solver_state(state)
     paused = (state.status == Status.RUNNING) | (state.status == Status.STEP_LIMIT)
     state = state._replace(status=jnp.where(paused, int(Status.RUNNING), state.status))
     stale = ((digest != state.checksum) & (stored_digest != state.checksum)) | (as_run & ~paused)
@@ -98,11 +110,13 @@ def _resume(
 
     steps, work = detach(settings.limits).as_arrays()[:2]
     spent = state.nfev + state.nhev
+    # A verdict cannot pause, so calls that each allow it too little would never end the run.
+    work = jnp.where(plan.test.was_cut(state), jnp.maximum(work, MOST_EVALUATIONS), work)
     limits = Limits(state.steps + steps, spent + jnp.minimum(work, 2 * UNLIMITED - spent))
     now = limits if allowance is None else limits.for_slice(state, *allowance)
-    state, _ = plan.iterate(state, now, None, lambda _, __, after, *___: (None, after), only)
-    report = slices.position(plan.next_stage(state, limits), state)
-    state = state._replace(status=final_status(state)) if as_run else state
+    state, _ = plan.iterate(state, now, None, unobserved, only)
+    report = slices.report(plan.goes_on(state, limits), state)
+    state = state._replace(status=final_status(TRACED, state)) if as_run else state
     return report, run.problem.whole_state(state)
 
 

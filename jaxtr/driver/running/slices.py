@@ -34,13 +34,27 @@ class Position(NamedTuple):
     steps: int
 
 
-def position(next_stage: Array, state: State) -> Array:
+def report(goes_on: Array, state: State) -> Array:
     """Inside `jit`: a `Position` as one array, which is one transfer to the host."""
-    return jnp.stack([next_stage.astype(jnp.int32), state.nfev + state.nhev, state.steps])
+    stage = jnp.where(goes_on, 0 if state.stage is None else state.stage.number, -1)
+    return jnp.stack([stage.astype(jnp.int32), state.nfev + state.nhev, state.steps])
+
+
+def read(report: Array) -> Position:
+    return Position(*jax.block_until_ready(report).tolist())  # This wait hears Ctrl-C too.
+
+
+def spans_processes(operands: Any, max_time: float | None) -> bool:
+    """Then all must make the same calls, and no one process's clock may decide."""
+    arrays = (leaf for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.Array))
+    spans = not all(leaf.is_fully_addressable for leaf in arrays)
+    if spans and max_time is not None:
+        raise ValueError("max_time cannot span several processes. Use max_evaluations.")
+    return spans
 
 
 def run(
-    advance: Callable[[Position, Allowance], tuple[Array, State]],
+    advance: Callable[[Position, Allowance], tuple[Position, State]],
     at: Position,
     sizes: dict[int, int],
     max_time: float | None,
@@ -55,10 +69,9 @@ def run(
     speed: float | None = None  # Work per second in this stage.
     while True:
         if left is not None and speed is None:
-            advance(at, Allowance(0, UNLIMITED))[0].block_until_ready()  # Compile, off the clock.
+            advance(at, Allowance(0, UNLIMITED))  # Compile, off the clock.
         began, before = time.perf_counter(), at
-        report, state = advance(at, _allowance(sizes.get(at.stage, first_size), speed, left))
-        at = Position(*jax.block_until_ready(report).tolist())  # This wait hears Ctrl-C too.
+        at, state = advance(at, _allowance(sizes.get(at.stage, first_size), speed, left))
         seconds = max(time.perf_counter() - began, 1e-9)
 
         speed = max(at.work - before.work, 1) / seconds

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxtr.core.result import Result
 from jaxtr.driver.compiling.problem import Problem
@@ -24,6 +25,16 @@ class Shared(NamedTuple):
 
     def solve(self, row: Rows) -> Result:
         return self.begin(row).to_the_end()
+
+    def solve_in_first_stage(self, row: Rows) -> Result:
+        """The status of a run that needs the second stage is RUNNING."""
+        run = self.begin(row)
+        state, history = run.first_carry()
+        state = run.plan.in_stage(0, state)
+        state, history = run.plan.iterate(state, run.limits, history, run.observe, only=0)
+        result = run.result(state, history)
+        status = jnp.where(run.plan.goes_on(state, run.limits), state.status, result.status)
+        return dataclasses.replace(result, status=status)
 
     def finished(self, row: Rows, result: Result) -> Result:
         return solving.finished(result, self._of(row), self.settings)

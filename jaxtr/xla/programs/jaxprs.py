@@ -1,12 +1,11 @@
 """Looking inside traced programs."""
 
-import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 
 def equations(node: Any) -> Iterator[Any]:
@@ -17,34 +16,6 @@ def equations(node: Any) -> Iterator[Any]:
     for equation in getattr(node, "eqns", ()):
         yield equation
         yield from equations(tuple(equation.params.values()))
-
-
-def replaced(node: Any, stand_in: Callable[[Any], Callable[..., Array] | None]) -> Any:
-    """A jaxpr in which, at any depth, each equation that has a stand-in calls that instead.
-
-    What does not change stays the same object, since JAX lowers each object only once.
-    """
-    if isinstance(node, Jaxpr):
-        new = replaced(tuple(node.eqns), stand_in)
-        return node if _are_same(new, node.eqns) else node.replace(eqns=list(new))
-    if isinstance(node, ClosedJaxpr):
-        inner = replaced(node.jaxpr, stand_in)
-        return node if inner is node.jaxpr else node.replace(jaxpr=inner)
-    if isinstance(node, JaxprEqn):
-        if function := stand_in(node):
-            (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in node.invars)).eqns
-            return call.replace(invars=node.invars, outvars=node.outvars)
-        params = {key: replaced(item, stand_in) for key, item in node.params.items()}
-        same = _are_same(params.values(), node.params.values())
-        return node if same else node.replace(params=params)
-    if type(node) is tuple:
-        new = tuple(replaced(item, stand_in) for item in node)
-        return node if _are_same(new, node) else new
-    return node
-
-
-def _are_same(new: Iterable[Any], old: Iterable[Any]) -> bool:
-    return all(map(operator.is_, new, old))
 
 
 def as_function(jaxpr: Any, shapes: Any) -> Callable[[list[Array], Any], Any]:

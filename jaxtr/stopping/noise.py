@@ -1,0 +1,81 @@
+"""How smooth f and its gradient are near x, from points at ever larger distances downhill.
+
+| What is seen                                                   | What it is         |
+|----------------------------------------------------------------|--------------------|
+| The slopes do not explain the change in f, even far from x     | A wrong gradient   |
+| They explain it only far from x                                | Noise in f         |
+| The slope jumps near x, by the same amount at several points   | A kink             |
+| It jumps, by other amounts                                     | Noise in g         |
+"""
+
+from typing import Any, NamedTuple
+
+from jaxtr.stopping.probes import LARGE_SHIFT
+from jaxtr.stopping.site import Sample, Site
+
+_NEAREST_ULPS = 8
+_FARTHER = 8  # From each point to the next.
+_MOST_POINTS = 30  # They span float64's digits, and half again for an x that is nearly zero.
+_ULPS_OF_F = 30  # A sum of many terms is seldom off by more.
+_EXPLAINED = 0.1  # Of the change that the slopes give, as the error in f beside which they hold.
+_JUMP = 0.1  # Of the slope at x, as a change that matters to a step.
+_SAME = 0.2  # Jumps within this share of each other are one.
+_BEYOND_CURVATURE = 30  # Times what the curvature at the farthest point would give.
+
+
+class Roughness(NamedTuple):
+    goes_on: Any
+    points: Any
+    distance: Any  # Of the next point, as a share of each variable's size.
+    jump: Any  # The change in the slope at the last point, over that share.
+    sharpest: Any  # The largest jump that mattered, over its share again: a curvature.
+    repeats: Any  # Points at which the jump was that of the last.
+    stills: Any  # Points at which no entry of the gradient had changed.
+    noise: Any  # In f.
+    is_wrong: Any
+    jumps: Any
+    no_gradient: Any  # The variables whose gradient was not finite, though f was.
+
+    @property
+    def has_kink(self) -> Any:
+        return self.jumps & (self.repeats > 0)
+
+
+def measure(site: Site, wanted: Any) -> Roughness:
+    xp, zero = site.xp, site.zero
+    size = xp.where(site.size > 0, site.size, site.eps**0.5 * site.reach)
+    direction = site.inwards(site.downhill(site.random()) * size)
+    ulps = _ULPS_OF_F * site.eps * site.value
+
+    def read(last: Roughness, sample: Sample) -> Roughness:
+        noise, change = sample.unexplained(xp), abs(sample.slope) + abs(sample.curvature)
+        noise = xp.where(noise > ulps, noise, 0)
+        is_wrong = noise > _EXPLAINED * change
+        jump = xp.where(sample.finite, sample.curvature / last.distance, 0)
+        matters = abs(sample.curvature) > _JUMP * abs(sample.slope)
+        sharpest = xp.maximum(last.sharpest, xp.where(matters, abs(jump) / last.distance, 0))
+        is_same = matters & (jump > 0) & (abs(jump - last.jump) <= _SAME * jump)
+        far_moves, changes = xp.sums(
+            site.number(abs(sample.asked) > LARGE_SHIFT * site.reach), abs(sample.y)
+        )
+        # Terms that cancel may be far larger than x is, so a mismatch is followed beyond its size.
+        is_far = (_FARTHER * last.distance > LARGE_SHIFT) & (~is_wrong | (far_moves > 0))
+        return Roughness(
+            goes_on=sample.finite & ~is_far & (last.points + 1 < _MOST_POINTS),
+            points=last.points + 1,
+            distance=_FARTHER * last.distance,
+            jump=jump,
+            sharpest=sharpest,
+            repeats=last.repeats + site.number(is_same),
+            stills=last.stills + site.number(sample.finite & (changes == 0)),
+            noise=xp.maximum(last.noise, noise),
+            is_wrong=xp.where(sample.finite, is_wrong, last.is_wrong),
+            jumps=xp.where(
+                sample.finite, sharpest > _BEYOND_CURVATURE * abs(jump) / last.distance, last.jumps
+            ),
+            no_gradient=sample.no_gradient,
+        )
+
+    nearest = zero + _NEAREST_ULPS * min(site.criteria.block_eps)
+    start = Roughness(wanted, zero, nearest, *[zero] * 5, site.no, site.no, site.nowhere)
+    return site.sample_while(start, lambda last: last.distance * direction, read)

@@ -1,0 +1,96 @@
+"""Whether a run is still getting anywhere, judged from its records alone."""
+
+from typing import Any, NamedTuple
+
+from jaxtr.algebra.namespaces import Namespace
+from jaxtr.core.state import State
+from jaxtr.core.status import Status
+from jaxtr.core.stepping.trial import rounding_of
+from jaxtr.stopping import records
+from jaxtr.stopping.choice import Criteria
+from jaxtr.stopping.records import Review
+
+_NEW_LOW = 0.5  # Of ‖g‖. The lowest of many noisy gradients falls more slowly than this.
+_CREEPING = 0.01  # Of what one step would gain if f were as smooth as it was at first.
+# A smooth bend looks like a kink until the steps have shrunk to its scale. A stretch whose gain
+# rounding hides counts twice.
+_STRIKES = 4
+
+
+class Standing(NamedTuple):
+    review: Review  # With a new stretch begun, if the last is over.
+    is_idle: Any  # It has sat through more idle trials than its patience allows.
+    is_stuck: Any  # That, or it has crept for several stretches.
+    is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
+    gains_little: Any  # By `ftol`.
+    has_improved: Any  # Since it was last given another try.
+    is_near_stationary: Any
+    is_above_best: Any  # By more than rounding; and clearly so, though below the start.
+    is_well_above_best: Any
+    overflows: Any
+    status: Any  # That would best explain why it is stuck.
+
+
+def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
+    check, review, best, eps = state.check, state.check.review, state.best.f, criteria.eps
+    patience = criteria.patience[0]
+    if criteria.is_staged:
+        patience = xp.where(state.stage.number == 0, *criteria.patience)
+    whole, noise = check.first_value - best, state.progress.noise
+    rounding = rounding_of(best, eps) + noise
+
+    is_over, gained = state.steps >= review.stretch_ends, review.stretch_value - best
+    keeps_its_gradient = is_over & (check.lowest_grad > _NEW_LOW * review.stretch_grad)
+    # One step down the gradient gains this share, at the curvature that the run met at first.
+    one_step = xp.minimum(xp.quotient(check.lowest_grad, check.first_grad), 1) ** 2
+    is_level = keeps_its_gradient & (gained <= rounding)
+    creeps = keeps_its_gradient & (gained <= _CREEPING * one_step.astype(whole.dtype) * whole)
+    strikes = xp.first(
+        (is_level, review.strikes + 2),
+        (creeps, review.strikes + 1),
+        (is_over, 0),
+        otherwise=review.strikes,
+    )
+    # Longer runs have longer stretches, which keeps the cost of their reviews small.
+    length = patience + records.BEYOND_PATIENCE
+    length = length if criteria.ftol is not None else xp.maximum(length, state.steps >> 3)
+    review = review._replace(
+        stretch_ends=xp.where(is_over, state.steps + length, review.stretch_ends),
+        stretch_value=xp.where(is_over, best, review.stretch_value),
+        stretch_grad=xp.where(is_over, check.lowest_grad, review.stretch_grad),
+        strikes=strikes,
+    )
+    is_idle = check.idle >= records.allowance(patience, state.steps)
+
+    height, peak = state.value - best, xp.maximum(abs(check.first_value), abs(state.value))
+    gains_little = xp.asarray(False)
+    if criteria.ftol is not None:
+        allowed = xp.asarray(criteria.ftol).astype(whole.dtype) * whole
+        # A run that can get no further gains nothing, however long the stretch.
+        gains_little = (is_over & (gained < allowed)) | is_idle
+        gains_little = gains_little & (height < allowed) & (check.blocked == 0)
+
+    # A gradient that has fallen this far is most likely held up by rounding.
+    is_near_stationary = state.grad_norm <= eps**0.5 * check.first_grad
+    # Curvatures overflow or vanish long before x does.
+    ran_off = check.longest > records.huge(check.longest) ** 0.5
+    ran_off = ran_off | (best < -(records.huge(best) ** 0.8))
+    status = xp.first(
+        (ran_off | (check.blocked == records.MINUS_INFINITY), int(Status.UNBOUNDED)),
+        (check.blocked == records.NOT_FINITE, int(Status.NON_FINITE)),
+        (is_near_stationary, int(Status.PRECISION_LIMIT)),
+        otherwise=int(Status.STALLED),
+    )
+    return Standing(
+        review,
+        is_idle,
+        is_idle | (is_over & (strikes >= _STRIKES)),
+        is_level,
+        gains_little,
+        (review.retry_value - best > rounding) | (check.lowest_grad < _NEW_LOW * review.retry_grad),
+        is_near_stationary,
+        height > rounding_of(peak, eps) + noise,
+        (height > eps**0.5 * peak + noise) & (state.value < check.first_value),
+        (state.value < -records.huge(best)) | (check.longest > records.huge(check.longest)),
+        status,
+    )

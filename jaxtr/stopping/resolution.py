@@ -1,0 +1,37 @@
+"""Signs that the dtype no longer resolves f at x, where probes could pass on rounding alone."""
+
+from typing import Any
+
+from jaxtr.core.state import State
+from jaxtr.stopping.probes import Probes
+from jaxtr.stopping.site import Site
+
+_OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
+_STEEP = 0.1  # Of f, as the change that the slopes at x would still bring over its size.
+
+
+def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
+    """Whether f has become too steep to resolve, and whether its terms cancel."""
+    xp, eps = site.xp, site.eps
+    effect = probes.response * abs(site.x)  # Zero in the variable's place would show in f.
+    matters = (site.value < effect) & (site.value > eps * effect)  # An exact fit needs no doubting.
+    shrunk, vanished = (matters & (abs(site.x) < eps**k * site.extent) for k in (0.5, 1))
+    unmoved = (abs(site.travel) < 1e-3 * site.extent) & (site.g != 0)
+    size, first_size, pull, shrinks, stays, travelled = xp.sums(
+        abs(site.x),
+        abs(site.x - site.travel),
+        abs(site.g * site.x),
+        site.number(shrunk),
+        site.number(vanished | unmoved),
+        probes.response * abs(site.travel),
+    )
+    has_gained = site.gained > site.rounding
+    # The gradient's rounding error, over the way that the run came, outweighs the whole decrease.
+    is_singular = (
+        has_gained & (eps * travelled > site.gained) & (travelled > _STEEP * probes.energy)
+    )
+    has_outgrown = (first_size > 0) & (size > _OUTGROWN * first_size)
+    is_blurred = has_gained & has_outgrown & (eps ** (2 / 3) * probes.energy > site.gained)
+    # One variable had to shrink by half of its digits, while another was too weak to move at all.
+    is_swamped = (shrinks > 0) & (stays > 0) & (pull < _STEEP * site.value)
+    return is_singular, is_blurred | is_swamped

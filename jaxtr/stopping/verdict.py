@@ -1,0 +1,187 @@
+"""The verdict on a run that has paused: it has ended, or goes on in some way.
+
+This is ordinary sequential code. A plain call runs it in NumPy, and other calls trace it. Each look
+at f is told whether it is wanted, and evaluates nothing if it is not.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxtr.algebra.namespaces import Namespace, joined
+from jaxtr.algebra.vectors import Vector
+from jaxtr.core.diagnosis import Cause
+from jaxtr.core.state import State
+from jaxtr.core.status import Status
+from jaxtr.stopping import curvature, magnify, noise, probes, progress, resolution, runaway
+from jaxtr.stopping.choice import Criteria
+from jaxtr.stopping.records import Review
+from jaxtr.stopping.site import Site
+
+# What happens next. The first that applies is taken.
+(
+    UNFINISHED,  # The evaluations ran out.
+    MAGNIFY,  # Start again with the residuals rescaled.
+    GO_BACK,  # Start again from the best point.
+    MOVE,  # Start again from a lower point.
+    ASK_HESSIAN,  # x is stationary. Let the exact subproblem look for a way down.
+    HAND_ON,  # Where one stage's model gets no further, the next stage's may.
+    END,
+    RETRY,  # Give a stuck run its patience again, after what `TEACH` does.
+    TEACH,  # Let the model learn from the probe that failed.
+    SHAKE,  # Rounding keeps steps from moving x, so move it a few ulps: the next round differently.
+    GO_ON,
+) = range(11)
+
+MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
+_MOST_MOVES = 8  # A run that is still being moved ahead after so many is on a slope without end.
+_NAMED = 0.1  # Of its size, as the part of w for which a variable is said to run away.
+_NOISE_MARGIN = 4  # Times the largest of a few samples of noise, which others will not exceed.
+_SHAKE_ULPS = 2
+_STEEPENED = 100  # Times the first gradient.
+
+
+class Verdict(NamedTuple):
+    action: Any
+    status: Any  # If it is `END`.
+    target: Any
+    noise: Any  # In f.
+    review: Review
+    evaluations: Any
+
+
+def verify(
+    xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
+) -> Verdict:
+    check, run = state.check, progress.assess(xp, criteria, state)
+    site, review = Site(xp, criteria, state, evaluate, budget), run.review
+    no, nowhere, zeros = site.no, site.nowhere, xp.zeros_like(site.x)
+    is_exact = xp.asarray(criteria.is_exact[0])
+    if criteria.is_staged:
+        is_exact = xp.where(state.stage.number == 0, *criteria.is_exact)
+
+    # 1. Some ends need no look at f.
+    rescales = no
+    if criteria.magnifies:
+        rescales = (check.longest == 0) & magnify.is_needed(check.magnification, state.value)
+    is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
+    is_met = (check.is_met | run.gains_little) & is_finite
+    can_look = is_finite & ~(rescales | run.overflows | is_met)
+    can_look, is_stuck = xp.once((can_look, can_look & run.is_stuck))
+
+    # 2. Is x stationary?
+    is_stationary = was_probed = leads_down = is_singular = cancels = no
+    response, is_level, is_flat, energy, target = zeros, nowhere, nowhere, site.zero, site.x
+    if criteria.is_default:
+        was_probed = can_look & (check.at_rest | is_stuck | run.is_level)
+        seen = probes.probe(site, was_probed, is_stuck)
+        is_stationary, leads_down, target = seen.passed, seen.leads_down, site.x + seen.shift
+        response, is_level, is_flat, energy = (
+            seen.response,
+            seen.is_level,
+            seen.is_flat,
+            seen.energy,
+        )
+        is_singular, cancels = resolution.check(site, state, seen)
+    is_unresolved = was_probed & (is_singular | cancels)
+
+    # 3. Does f curve down anywhere, or stay level far ahead?
+    looks_around = (is_stationary & ~is_unresolved) | (check.is_met & is_finite)
+    if criteria.ftol is not None:
+        looks_around = looks_around & (check.is_met | (site.gained == 0))
+    by_differences = criteria.is_staged and criteria.seeks_saddles
+    is_in_doubt = runs_away = no
+    w = zeros
+    if criteria.is_default or by_differences:
+        looks_far = (looks_around & is_stationary) | (is_stuck & was_probed & ~leads_down)
+        floor = xp.where(is_stationary | is_met, 0, site.eps * site.gained)
+        first, units = looks_around & ~is_exact, joined(units) if by_differences else None
+        found = curvature.search(site, first, looks_far, units, response, is_level, floor)
+        is_in_doubt = first & (found.is_in_doubt | (criteria.has_rough_units & ~found.is_convex))
+        leads_away = found.leads_down & (looks_around | (found.boost > 1))
+        w, leads_down = found.w, leads_down | leads_away
+        target = xp.where(leads_away, site.x + found.reach * w, target)
+
+        # 4. If it is level ahead, has the run come down a slope without end?
+        if criteria.is_default:
+            is_level_ahead = found.is_level & looks_far
+            runs_away = runaway.runs_away(site, is_level_ahead, w, found.rounding, energy)
+            runs_away = runs_away | (leads_away & (found.boost > 1) & (review.moves >= _MOST_MOVES))
+    leads_down = leads_down & (review.moves < _MOST_MOVES) & ~is_unresolved
+    is_minimiser = (is_stationary & ~(is_unresolved | runs_away | leads_down)) | is_met
+
+    # 5. If the run is held up, by what?
+    has_failed = can_look & ~(is_minimiser | is_unresolved | runs_away | leads_down)
+    is_held_up = has_failed & (is_stuck | (was_probed & (check.idle > 0)))
+    status, cause, at_fault, measured = run.status, int(Cause.NONE), nowhere, site.noise
+    is_rough = finds_noise = no
+    if criteria.is_default or criteria.is_ours:
+        rough = noise.measure(site, is_held_up)
+        is_rough = rough.jumps | (rough.noise > 0) | (check.blocked > 0)
+        # Where f has lost its digits and g has not, the run goes on by g.
+        finds_noise = criteria.is_ours & ~rough.is_wrong & (rough.noise > site.rounding / 2)
+        measured = xp.where(finds_noise, _NOISE_MARGIN * rough.noise, measured)
+        at_fault = rough.no_gradient & (status == Status.NON_FINITE)
+        is_stall = (status == Status.STALLED) | (status == Status.PRECISION_LIMIT)
+        is_noisy = ~rough.is_wrong & ((rough.noise > 0) | (site.noise > 0))
+        has_kink = is_stall & rough.has_kink & ~is_noisy
+        is_noise = is_stall & ~has_kink & (is_noisy | rough.jumps | run.is_near_stationary)
+        status = xp.first(
+            (has_kink, int(Status.STALLED)),
+            (is_noise, int(Status.PRECISION_LIMIT)),
+            otherwise=status,
+        )
+        cause = xp.first((has_kink, int(Cause.KINK)), (is_noise, int(Cause.NOISE)), otherwise=cause)
+    # A run that creeps on a smooth f is slow, but may yet arrive.
+    is_hopeless = has_failed & is_stuck & (run.is_idle | is_rough | run.is_near_stationary)
+
+    # 6. Decide.
+    has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (site.gained > 0)
+    is_singular = (is_unresolved & is_singular) | (is_hopeless & has_steepened)
+    is_singular = is_singular & (status != Status.UNBOUNDED)
+    status = xp.first(
+        (is_minimiser, int(Status.CONVERGED)),
+        (~is_finite, int(Status.NON_FINITE)),
+        (run.overflows | runs_away, int(Status.UNBOUNDED)),
+        (is_unresolved, int(Status.STALLED)),
+        otherwise=status,
+    )
+    cause = xp.first(
+        (is_minimiser & is_stuck & (energy > 0), int(Cause.NOISE)),
+        (is_minimiser, int(Cause.NONE)),
+        (runs_away, int(Cause.RUNAWAY)),
+        (is_singular, int(Cause.SINGULARITY)),
+        (is_unresolved, int(Cause.CANCELLATION)),
+        otherwise=cause if criteria.is_default else int(Cause.NONE),
+    )
+    ends = is_minimiser | ~can_look | runs_away | is_unresolved
+    retries = ~ends & (finds_noise | (is_hopeless & run.is_idle & run.has_improved))
+    retries = retries & (criteria.is_default | finds_noise)
+    gives_up = is_hopeless & ~retries
+    goes_back = (is_minimiser & run.is_above_best) & (not criteria.has_last_word)
+    goes_back = goes_back | (gives_up & run.is_well_above_best & criteria.is_ours)
+    hands_on = gives_up & run.is_idle & ~review.handed_on & (status != Status.UNBOUNDED)
+    asks_hessian = is_minimiser & looks_around & (is_exact | is_in_doubt)
+    shakes = has_failed & check.at_rest & run.is_near_stationary
+    action = xp.first(
+        (site.was_cut, UNFINISHED),
+        (rescales, MAGNIFY),
+        (goes_back & ~review.went_back, GO_BACK),
+        (leads_down & ~runs_away, MOVE),
+        (asks_hessian & criteria.seeks_saddles, ASK_HESSIAN),
+        (hands_on & criteria.is_staged, HAND_ON),
+        (ends | gives_up, END),
+        (retries, RETRY),
+        (was_probed, TEACH),
+        (shakes & (not criteria.is_default), SHAKE),
+        otherwise=GO_ON,
+    )
+    if not criteria.is_default:
+        shaken = site.x + _SHAKE_ULPS * site.block_eps * site.inwards(site.random() * site.x)
+        target = xp.where(leads_down, target, shaken)
+    at_fault = xp.where(runs_away, abs(w) > _NAMED * site.extent, at_fault)
+    return Verdict(
+        *xp.once((action, status)),
+        target,
+        measured,
+        review._replace(cause=cause, flat=is_flat & is_stationary, at_fault=at_fault),
+        site.spent,
+    )
