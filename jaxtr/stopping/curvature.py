@@ -11,14 +11,15 @@ curvature is negative or zero. There are two searches:
 
 from typing import Any, NamedTuple
 
-from jaxtr.stopping.site import Sample, Site
+from jaxtr.stopping.site import FAR, Sample, Site
 
 _MOST_DIFFERENCES = 30  # As many products as `Steihaug` spends on the exact Hessian.
 # Once all of w is this share of what a typical direction began with, there is about this chance
 # that one was missed.
 _MISSED = 0.01
 _JOLT = 0.03  # Of each size, at random, so that the second search meets every direction too.
-_FAR = 0.5  # Of w, as the shift that is far ahead.
+_MOST_IF_SUSPECT = 200  # For a run that seems to have no minimum.
+_ALL_BUT_LEVEL = -1 / 3  # eps to this power, times the rounding error of a slope.
 _BOOST = 100  # By which a shift grows when rounding is about to hide its curvature,
 _CLEAR = 30  # which is when that is below so many times the rounding error.
 
@@ -29,28 +30,36 @@ class Search(NamedTuple):
     differences: Any
     w: Any
     image: Any  # Of the direction of conjugate residuals, under the Hessian.
-    bend: Any  # wᵀHw at the last step.
     scale: Any  # By which the Hessian is divided, so that nothing overflows.
     stiffest: Any  # The largest curvature met.
     boost: Any
     reach: Any  # The shift is this multiple of w.
     is_convex: Any  # The first search has found only positive curvature.
     is_in_doubt: Any  # It could not measure.
-    leads_down: Any  # x + `reach`·w is a better place to go on from.
+    is_negative: Any  # With either of these, x + `reach`·w is a better place to go on from.
+    is_lower: Any
     is_level: Any  # f does not rise at x + `reach`·w.
-    rounding: Any  # Of the slope along w.
+    slope: Any  # Along w, as it would be at x + w.
 
 
 def search(
-    site: Site, first: Any, second: Any, units: Any, response: Any, is_level: Any, floor: Any
+    site: Site,
+    first: Any,
+    second: Any,
+    units: Any,
+    response: Any,
+    is_level: Any,
+    is_suspect: Any,
+    drift: Any,
 ) -> Search:
     """Make the first search if `first`, and the second if `second` and it can show anything.
 
     `units` is None for a method that makes no first search. `response` and `is_level` are from the
-    probes. A slope up to `floor` counts as level.
+    probes. If `is_suspect`, the second search comes at once, and starts from `drift`.
     """
     xp, n, zero = site.xp, site.count, site.zero
     most = min(2 * n + 1, _MOST_DIFFERENCES)
+    most_second = xp.where(is_suspect, zero + _MOST_IF_SUSPECT, _MOST_DIFFERENCES)
     sizes = abs(site.x) + site.eps**0.25 * site.extent
     by_size = xp.where(site.extent > 0, site.extent, site.reach)
     by_model = by_size if units is None else units
@@ -60,13 +69,15 @@ def search(
     random = xp.where(site.is_free & ~is_level, site.random(), 0)
     travel = site.travel + _JOLT * by_size * random
     travel = xp.where(site.blocks(travel) | ~site.is_free, 0, travel)
+    travel = xp.where(is_suspect, drift, travel)
     starts = by_model * random, travel
-    model_size, own_size, model_start, own_start, level_travel = xp.sums(
+    model_size, own_size, model_start, own_start, level_travel, energy = xp.sums(
         (sizes / by_model) ** 2,
         (sizes / by_size) ** 2,
         random**2,
         (travel / by_size) ** 2,
         xp.where(is_level, abs(site.travel), 0),
+        response * site.size,
     )
     # A few √eps of one variable, unless rounding would spoil a shift that is spread over all.
     share = min(max(8 * (site.eps / n) ** 0.5, 1000 * site.eps), 0.02)
@@ -74,12 +85,12 @@ def search(
 
     def reach(is_second: Any, boost: Any, square: Any) -> Any:
         small = xp.quotient(xp.where(is_second, lengths[1], lengths[0]), xp.sqrt(square))
-        return xp.where(is_second, xp.minimum(boost * small, _FAR), small)
+        return xp.where(is_second, xp.minimum(boost * small, FAR), small)
 
     def begun(is_second: Any) -> Search:
         square = xp.where(is_second, own_start, model_start)
         w, multiple = xp.where(is_second, starts[1], starts[0]), reach(is_second, zero + 1, square)
-        blank = (xp.zeros_like(w), zero, zero, zero, zero + 1, multiple, *[site.no] * 4, zero)
+        blank = (xp.zeros_like(w), zero, zero, zero + 1, multiple, *[site.no] * 5, zero)
         return Search(~site.no, is_second, zero, w, *blank)
 
     def read(last: Search, sample: Sample) -> Search:
@@ -94,25 +105,33 @@ def search(
         negligible = site.eps**0.5 / 4 * stiffest
         is_negative = (curvature < -negligible) & (last.boost == 1) & ~sample.is_clipped
 
-        rounding = site.eps * rounding / n**0.5 + floor
-        slope, is_far = sample.curvature / last.reach, last.is_second & (last.reach >= _FAR)
+        rounding = site.eps * (rounding / n**0.5 + site.eps**0.5 * energy)
+        slope, is_far = sample.curvature / last.reach, last.is_second & (last.reach >= FAR)
         is_faint = last.is_second & ~is_far & (slope <= _CLEAR * rounding)
-        is_level = is_far & (slope <= rounding) & (sample.rise <= site.rounding + rounding)
-        is_lower = (sample.rise < -site.rounding) & (sample.unexplained(xp) <= site.rounding)
-        leads_down = is_negative | (is_far & is_lower) | (is_level & sample.is_clipped)
+        # Where the search can tell no more, what f resists this little counts as level.
+        is_last = is_suspect & (last.differences + 1 >= most_second)
+        most_slope = xp.where(is_last, site.eps**_ALL_BUT_LEVEL * rounding, rounding)
+        is_level = (is_far | is_last) & (slope <= most_slope * last.reach / FAR)
+        is_level = is_level & (sample.rise <= site.rounding + most_slope)
+        is_lower = (is_far & sample.is_lower(site)) | (is_level & sample.is_clipped & sample.finite)
+        leads_down = is_negative | is_lower
         is_weak = ~last.is_second & (curvature <= negligible)
         steps = sample.finite & ~(leads_down | is_faint | is_level | is_weak) & (bend > 0)
         steps, is_faint = xp.once((steps, is_faint))
 
-        image = xp.quotient(pull / last.reach, scale) + xp.quotient(bend, last.bend) * last.image
-        image = xp.where(steps, image, last.image)
-        (image_square,) = xp.sums(image * image)
-        v = v - xp.where(steps, xp.quotient(bend, image_square), 0) * image
+        # Inner products in place of the usual recurrences, so that inexact differences cannot
+        # make w grow.
+        product = xp.quotient(pull / last.reach, scale)
+        overlap, old_square = xp.sums(product * last.image, last.image * last.image)
+        image = xp.where(steps, product - xp.quotient(overlap, old_square) * last.image, 0)
+        along, image_square = xp.sums(v * image, image * image)
+        v = v - xp.quotient(along, image_square) * image
         square, fourth = xp.sums(v * v, (v * v) ** 2)
-        has_vanished = xp.where(last.is_second, xp.sqrt(fourth), square) <= _MISSED**2
+        left = xp.where(is_suspect, square / own_start, xp.sqrt(fourth))
+        has_vanished = xp.where(last.is_second, left, square) <= _MISSED**2
         boost = xp.where(is_faint, _BOOST * last.boost, last.boost)
         differences = last.differences + xp.where(is_faint, 0.5, zero + 1)
-        allowed = xp.where(last.is_second, zero + _MOST_DIFFERENCES, most)
+        allowed = xp.where(last.is_second, most_second, most)
         goes_on = (steps | (is_faint & ~leads_down)) & ~has_vanished & (differences < allowed)
         goes_on = goes_on & sample.finite & (last.is_second | ~sample.is_clipped)
 
@@ -124,7 +143,6 @@ def search(
             differences,
             xp.where(steps, u * v, last.w),
             image,
-            xp.where(steps, bend, last.bend),
             scale,
             stiffest,
             boost,
@@ -135,23 +153,26 @@ def search(
             ),
             is_convex=last.is_convex | (~last.is_second & has_vanished),
             is_in_doubt=last.is_in_doubt | ~(last.is_second | (sample.finite & ~sample.is_clipped)),
-            leads_down=leads_down & sample.finite,
+            is_negative=is_negative & sample.finite,
+            is_lower=is_lower,
             is_level=is_level & sample.finite & ~leads_down,
-            rounding=rounding + abs(slope),
+            slope=abs(slope) / last.reach,
         )
         if units is None:
             return found
         # The second search also looks again for a saddle, which poor units can make look level.
         is_needed = (second & (level_travel > 0)) | ~found.is_convex
-        turns = ~(goes_on | last.is_second | found.leads_down) & is_needed & (own_start > 0)
+        turns = ~(goes_on | last.is_second | found.is_negative) & is_needed & (own_start > 0)
         following = second_start._replace(is_convex=found.is_convex, is_in_doubt=found.is_in_doubt)
         return xp.select(xp.once(turns), following, found)
 
-    second_start = start = begun(~site.no)._replace(goes_on=second & (own_start > _MISSED**2))
+    second_start = start = begun(~site.no)._replace(
+        goes_on=second & (is_suspect | (own_start > _MISSED**2))
+    )
     if units is not None:
         second_start = second_start._replace(goes_on=~site.no)
         # At the origin nothing has the units of x, and the exact Hessian must decide.
-        can_begin = first & (model_size > 0) & (model_start > 0)
+        can_begin = first & ~is_suspect & (model_size > 0) & (model_start > 0)
         start = start._replace(is_convex=model_start == 0, is_in_doubt=first & (model_size == 0))
         start = xp.select(can_begin, begun(site.no), start)
     return site.sample_while(start, lambda last: last.reach * last.w, read)

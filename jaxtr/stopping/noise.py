@@ -16,7 +16,6 @@ from jaxtr.stopping.site import Sample, Site
 _NEAREST_ULPS = 8
 _FARTHER = 8  # From each point to the next.
 _MOST_POINTS = 30  # They span float64's digits, and half again for an x that is nearly zero.
-_ULPS_OF_F = 30  # A sum of many terms is seldom off by more.
 _EXPLAINED = 0.1  # Of the change that the slopes give, as the error in f beside which they hold.
 _JUMP = 0.1  # Of the slope at x, as a change that matters to a step.
 _SAME = 0.2  # Jumps within this share of each other are one.
@@ -45,11 +44,9 @@ def measure(site: Site, wanted: Any) -> Roughness:
     xp, zero = site.xp, site.zero
     size = xp.where(site.size > 0, site.size, site.eps**0.5 * site.reach)
     direction = site.inwards(site.downhill(site.random()) * size)
-    ulps = _ULPS_OF_F * site.eps * site.value
 
     def read(last: Roughness, sample: Sample) -> Roughness:
-        noise, change = sample.unexplained(xp), abs(sample.slope) + abs(sample.curvature)
-        noise = xp.where(noise > ulps, noise, 0)
+        noise, change = sample.noise(site), abs(sample.slope) + abs(sample.curvature)
         is_wrong = noise > _EXPLAINED * change
         jump = xp.where(sample.finite, sample.curvature / last.distance, 0)
         matters = abs(sample.curvature) > _JUMP * abs(sample.slope)

@@ -12,6 +12,9 @@ changes its sign, so neither passes.
 Signs can cancel by chance, so an entry gets several rounds. One that has not responded may be
 shifted too little for its units, so after those its shift grows until it does. If f stays level
 even for a large shift, the variable is set aside, for `runaway.py` to look at.
+
+An entry whose gradient moved against its shift may sit on a maximum. One last probe shifts those
+entries alone, so that the others' curvature cannot hide theirs.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +32,8 @@ LARGE_SHIFT = 0.02  # Of a variable's size. Beyond, f is no longer near its quad
 _HIDDEN_ULPS = 16  # A change in f of fewer than these cannot be measured.
 _NOISY_VALUES = 0.01  # Of the whole decrease. With more noise in f, the run may have fallen by it.
 _NOISY_GRADIENT = 0.03  # Of the response, as the part that is alike on the two sides.
+_JAGGED = 0.1  # Likewise for one entry. The rounding of x alone stays far below it.
+_NOISE_ROUNDS = 2
 _FTOL_SHARE = 1 / 30  # f is within ftol of the whole decrease if x is within √ftol of its travel.
 
 
@@ -39,17 +44,21 @@ class Probes(NamedTuple):
     shift: Any  # The latest.
     ahead: Any  # The change in the gradient at x + d, and the noise in f there.
     noise_ahead: Any
-    is_open: Any  # These four have a flag for each variable.
+    is_open: Any  # These five have a flag for each variable.
     has_responded: Any
+    is_suspect: Any
     is_level: Any
     is_flat: Any  # Level on both sides.
     response: Any  # Σ_j |H_ij·x_j|, roughly: eps times this is the rounding error of g_i.
+    jitter: Any  # The noise that was seen in each entry of g, and in f.
+    noise: Any
     energy: Any  # Σ_ij |H_ij·x_i·x_j|: how much f would change if each variable doubled.
     passed: Any
     leads_down: Any  # x + `shift` is lower, and f curves down there.
 
 
-def probe(site: Site, wanted: Any, is_stuck: Any) -> Probes:
+def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
+    """If `is_brief`, one round is enough, which measures the energy."""
     xp, criteria, eps = site.xp, site.criteria, site.block_eps
     accuracy = joined(criteria.accuracies(xp.maximum))
     # A run that can get no further need only be within √eps of a stationary point. A paper's
@@ -83,18 +92,22 @@ def probe(site: Site, wanted: Any, is_stuck: Any) -> Probes:
             length = xp.maximum(length, enough)
         length = xp.where(is_quiet(probes), xp.minimum(length, 4 * large * site.reach), length)
         moves = probes.is_open | (probes.rounds < _ALL_MOVE)
+        moves = xp.where(probes.passed, probes.is_suspect, moves)
         ahead = site.inwards(xp.where(moves, direction * length, 0))
         return xp.where(probes.is_behind, -probes.shift, ahead)
 
     def read(probes: Probes, sample: Sample) -> Probes:
-        is_small, noise = probes.rounds <= _ALL_MOVE, sample.unexplained(xp)
+        is_small, noise = probes.rounds <= _ALL_MOVE, sample.noise(site)
         # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
         leads_down = sample.finite & (sample.curvature < -_MARGIN * abs(sample.slope))
-        is_lower = (sample.rise < -site.rounding) & (noise <= site.rounding)
-        leads_down = leads_down & ((is_small & (sample.rise <= site.rounding)) | is_lower)
+        is_level = is_small & (sample.rise <= site.rounding)
+        leads_down = leads_down & (is_level | sample.is_lower(site))
         probes = probes._replace(shift=sample.asked, leads_down=leads_down)
         after_first = probes._replace(
-            goes_on=~leads_down, is_behind=~site.no, ahead=sample.y, noise_ahead=noise
+            goes_on=~(leads_down | probes.passed),
+            is_behind=~site.no,
+            ahead=sample.y,
+            noise_ahead=noise,
         )
         if not xp.is_traced and not probes.is_behind:
             return after_first
@@ -110,9 +123,15 @@ def probe(site: Site, wanted: Any, is_stuck: Any) -> Probes:
         energy, even, odd = xp.sums(
             response * site.size, abs(ahead + behind) * d, abs(ahead - behind) * d
         )
-        noise = xp.maximum(noise, probes.noise_ahead)
+        noise, is_small = xp.maximum(noise, probes.noise_ahead), probes.rounds <= _ALL_MOVE
+        is_jagged = is_small & (abs(ahead + behind) > _JAGGED * abs(ahead - behind))
+        jitter = xp.maximum(probes.jitter, xp.where(is_jagged, abs(ahead + behind), 0))
+        most_noise = xp.maximum(probes.noise, xp.where(is_small, noise, 0))
         is_noisy = (noise > site.rounding) & (noise > _NOISY_VALUES * site.gained)
         is_noisy = is_noisy & (even > _NOISY_GRADIENT * odd)
+
+        # Noise can pass one round by chance, so then the first rounds only measure it.
+        is_noisy = is_noisy | ((most_noise > 0) & (probes.rounds < _NOISE_ROUNDS))
 
         is_odd = ((ahead > 0) & (behind < 0)) | ((ahead < 0) & (behind > 0))
         is_measurable = stronger * site.reach > unmeasurable(energy)
@@ -134,22 +153,29 @@ def probe(site: Site, wanted: Any, is_stuck: Any) -> Probes:
         is_open = probes.is_open & ~(crosses | is_level)
         keeps_its_sign = is_far & is_odd & (weaker < g)
         fails = is_open & (probes.rounds >= _ALL_MOVE) & (~may_grow | keeps_its_sign)
-        still_open, failures = xp.sums(site.number(is_open), site.number(fails))
-        is_over = (still_open == 0) | (failures > 0) | (probes.rounds + 1 >= _MOST_ROUNDS)
+        is_against = (behind > 0) != (sample.asked > 0)
+        is_suspect = probes.is_suspect | (probes.is_open & crosses & is_against)
+        still_open, failures, suspects = xp.sums(*map(site.number, (is_open, fails, is_suspect)))
+        is_over = (
+            (still_open + suspects == 0) | (failures > 0) | (probes.rounds + 1 >= _MOST_ROUNDS)
+        )
         return probes._replace(
-            goes_on=~(is_over | probes.leads_down),
+            goes_on=~(is_over | probes.leads_down | is_brief),
             rounds=probes.rounds + 1,
             is_behind=site.no,
             is_open=is_open,
             has_responded=probes.has_responded | (stronger > 0) | ~sample.finite,
+            is_suspect=is_suspect,
             is_level=probes.is_level | is_level,
             is_flat=probes.is_flat | (is_level & is_flat),
             response=response,
+            jitter=jitter,
+            noise=most_noise,
             energy=energy,
-            passed=(still_open == 0) & ~probes.leads_down,
+            passed=(still_open == 0) & ~is_brief,
         )
 
     zero, zeros, no, nowhere = site.zero, xp.zeros_like(site.x), site.no, site.nowhere
-    flags = (site.is_free, nowhere, nowhere, nowhere)
-    start = Probes(wanted, zero, no, zeros, zeros, zero, *flags, zeros, zero, no, no)
+    flags = (site.is_free, nowhere, nowhere, nowhere, nowhere)
+    start = Probes(wanted, zero, no, zeros, zeros, zero, *flags, zeros, zeros, zero, zero, no, no)
     return site.sample_while(start, shift, read)

@@ -15,6 +15,10 @@ _CREEPING = 0.01  # Of what one step would gain if f were as smooth as it was at
 # A smooth bend looks like a kink until the steps have shrunk to its scale. A stretch whose gain
 # rounding hides counts twice.
 _STRIKES = 4
+# A distant minimum is reached in a few dozen steps, as the radius speeds up. An x that grows so
+# many times in each of so many stretches in a row is on a slope without end.
+_GROWTH, _GROWTHS = 100, 3
+_LONG_RUN = 100  # Trials. From then on, two evaluations for each stretch are a small share.
 
 
 class Standing(NamedTuple):
@@ -22,16 +26,19 @@ class Standing(NamedTuple):
     is_idle: Any  # It has sat through more idle trials than its patience allows.
     is_stuck: Any  # That, or it has crept for several stretches.
     is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
+    is_long: Any  # A stretch has ended, in a run that is long enough to be worth a brief probe.
     gains_little: Any  # By `ftol`.
     has_improved: Any  # Since it was last given another try.
     is_near_stationary: Any
     is_above_best: Any  # By more than rounding; and clearly so, though below the start.
     is_well_above_best: Any
     overflows: Any
+    keeps_growing: Any
     status: Any  # That would best explain why it is stuck.
 
 
-def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
+def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standing:
+    """`size` is that of x."""
     check, review, best, eps = state.check, state.check.review, state.best.f, criteria.eps
     patience = criteria.patience[0]
     if criteria.is_staged:
@@ -43,7 +50,7 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
     keeps_its_gradient = is_over & (check.lowest_grad > _NEW_LOW * review.stretch_grad)
     # One step down the gradient gains this share, at the curvature that the run met at first.
     one_step = xp.minimum(xp.quotient(check.lowest_grad, check.first_grad), 1) ** 2
-    is_level = keeps_its_gradient & (gained <= rounding)
+    is_level = keeps_its_gradient & (gained <= rounding + eps * whole)
     creeps = keeps_its_gradient & (gained <= _CREEPING * one_step.astype(whole.dtype) * whole)
     strikes = xp.first(
         (is_level, review.strikes + 2),
@@ -51,6 +58,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         (is_over, 0),
         otherwise=review.strikes,
     )
+    growths = xp.where(size > _GROWTH * review.stretch_size, review.growths + 1, 0)
+    growths = xp.where(is_over, growths, review.growths)
     # Longer runs have longer stretches, which keeps the cost of their reviews small.
     length = patience + records.BEYOND_PATIENCE
     length = length if criteria.ftol is not None else xp.maximum(length, state.steps >> 3)
@@ -58,7 +67,9 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         stretch_ends=xp.where(is_over, state.steps + length, review.stretch_ends),
         stretch_value=xp.where(is_over, best, review.stretch_value),
         stretch_grad=xp.where(is_over, check.lowest_grad, review.stretch_grad),
+        stretch_size=xp.where(is_over, size, review.stretch_size),
         strikes=strikes,
+        growths=growths,
     )
     is_idle = check.idle >= records.allowance(patience, state.steps)
 
@@ -86,11 +97,13 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         is_idle,
         is_idle | (is_over & (strikes >= _STRIKES)),
         is_level,
+        is_over & (state.steps >= _LONG_RUN),
         gains_little,
         (review.retry_value - best > rounding) | (check.lowest_grad < _NEW_LOW * review.retry_grad),
         is_near_stationary,
         height > rounding_of(peak, eps) + noise,
         (height > eps**0.5 * peak + noise) & (state.value < check.first_value),
-        (state.value < -records.huge(best)) | (check.longest > records.huge(check.longest)),
+        (best < -records.huge(best)) | (check.longest > records.huge(check.longest)),
+        (growths >= _GROWTHS) & criteria.is_default,
         status,
     )

@@ -24,7 +24,9 @@ class Review(NamedTuple):
     stretch_ends: Array  # The count of trials at which progress is next reviewed.
     stretch_value: Array  # The lowest f and ‖g‖ when the present stretch began.
     stretch_grad: Array
+    stretch_size: Array  # And the size of x.
     strikes: Array  # For the stretches in a row that brought next to nothing.
+    growths: Array  # The stretches in a row in which x grew many times over.
     probes_from: Array  # The count of trials before which the run is not probed again.
     retry_value: Array  # The lowest f and ‖g‖ when a stuck run was last given another try.
     retry_grad: Array
@@ -48,6 +50,7 @@ class Records(NamedTuple):
     lowest_grad: Array
     longest: Array  # Of the accepted steps.
     origin: Vector  # x₀.
+    anchor: Vector  # The iterate after the last step with a sizeable gain.
     extent: Vector  # The largest magnitude that each variable has had.
     review: Review
     magnification: Any  # None unless the objective has residuals.
@@ -59,10 +62,17 @@ def start(state: State, patience: int, magnification: Any) -> Records:
     extent = jax.tree.map(jnp.abs, x) if state.check is None else state.check.extent
     value, grad = (jnp.full((), jnp.inf, like.dtype) for like in (state.value, state.radius))
     no, nowhere = count > 0, tuple(jnp.zeros_like(block, bool) for block in x)
-    stretch = (state.steps + patience + BEYOND_PATIENCE, value, grad, count)
+    stretch = (
+        state.steps + patience + BEYOND_PATIENCE,
+        value,
+        grad,
+        jnp.zeros_like(grad),
+        count,
+        count,
+    )
     review = Review(*stretch, count, value, grad, count, no, no, no, count, nowhere, nowhere)
     scalars = (no, no, no, count, count, value, grad, grad, jnp.zeros_like(grad))
-    return Records(*scalars, x, extent, review, magnification)
+    return Records(*scalars, x, x, extent, review, magnification)
 
 
 def allowance(patience: Any, steps: Any) -> Any:

@@ -7,6 +7,7 @@ from jaxtr.stopping.probes import Probes
 from jaxtr.stopping.site import Site
 
 _OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
+_RUN_FAR, _BLAMED = 0.5, 0.9  # Of a variable's size, and of all the noise.
 _STEEP = 0.1  # Of f, as the change that the slopes at x would still bring over its size.
 
 
@@ -28,10 +29,20 @@ def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
     has_gained = site.gained > site.rounding
     # The gradient's rounding error, over the way that the run came, outweighs the whole decrease.
     is_singular = (
-        has_gained & (eps * travelled > site.gained) & (travelled > _STEEP * probes.energy)
+        has_gained & (eps * probes.energy > site.gained) & (travelled > _STEEP * probes.energy)
     )
     has_outgrown = (first_size > 0) & (size > _OUTGROWN * first_size)
     is_blurred = has_gained & has_outgrown & (eps ** (2 / 3) * probes.energy > site.gained)
     # One variable had to shrink by half of its digits, while another was too weak to move at all.
     is_swamped = (shrinks > 0) & (stays > 0) & (pull < _STEEP * site.value)
     return is_singular, is_blurred | is_swamped
+
+
+def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
+    """Whether f and g have both lost their digits along the way, and the variables to blame."""
+    xp, blur = site.xp, probes.jitter * abs(site.travel)
+    is_lost = probes.is_level & site.has_moved & (probes.noise > site.rounding - site.noise)
+    total, lost = xp.sums(blur, site.number(is_lost))
+    is_blurred = (probes.noise > 0) & (total > site.eps ** (2 / 3) * (site.value + site.gained))
+    has_run_far = abs(site.travel) > _RUN_FAR * site.extent
+    return is_blurred | (lost > 0), has_run_far & (is_lost | (blur > _BLAMED * total))

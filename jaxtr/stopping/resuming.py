@@ -24,17 +24,18 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
         return found if len(wanted) == 1 else found | takes(*wanted[1:])
 
     check, course, review = state.check, state.progress, verdict.review
-    unfinished, goes_back, moves = map(takes, (actions.UNFINISHED, actions.GO_BACK, actions.MOVE))
+    unfinished, goes_back = takes(actions.UNFINISHED), takes(actions.GO_BACK)
+    moves = takes(actions.MOVE, actions.LEAVE_SADDLE)
     retries, asks_hessian = takes(actions.RETRY), takes(actions.ASK_HESSIAN)
     teaches = takes(actions.RETRY, actions.TEACH) & (criteria.is_default and criteria.is_ours)
-    jumps = takes(actions.GO_BACK, actions.MOVE, actions.SHAKE)
-    is_renewed = takes(actions.MAGNIFY, actions.GO_BACK, actions.MOVE, actions.HAND_ON)
+    jumps = moves | takes(actions.GO_BACK, actions.SHAKE)
+    is_renewed = moves | takes(actions.MAGNIFY, actions.GO_BACK, actions.HAND_ON)
     starts = jumps | is_renewed | (retries & ~teaches)
 
     stage = state.stage
     if criteria.is_staged:
         # The second stage has the exact Hessian, and so is the better one to leave a saddle in.
-        to_hessian = (moves | asks_hessian) & (stage.number == 0)
+        to_hessian = takes(actions.LEAVE_SADDLE, actions.ASK_HESSIAN) & (stage.number == 0)
         changes_stage = to_hessian | takes(actions.HAND_ON)
         stage = stage._replace(number=xp.where(changes_stage, 1 - stage.number, stage.number))
         starts = starts | changes_stage

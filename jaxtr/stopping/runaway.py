@@ -1,19 +1,49 @@
-"""Telling a run that has come down a slope without end from one that has reached a level floor.
+"""Looking far, for evidence that the run has come down a slope without end.
 
-f is level ahead of x, along w. If it is level behind x too, it simply ignores that direction.
-Otherwise bisection finds where it begins to rise. A penalty sets in at a point, and is well above
-rounding just behind that. An exponential slope only emerges from rounding: it has no lowest point.
+A minimiser is a point from which f is seen to rise. Tiny probes cannot see that where the gradient
+has underflowed or is only rounding error, so these looks are as long as the way that the run came.
 """
 
 from typing import Any, NamedTuple
 
-from jaxtr.stopping.site import Sample, Site
+from jaxtr.stopping.site import FAR, Sample, Site
 
+_LONG = 0.03  # Of the whole way. A run that has come less far on negligible gains was refining x.
+_LOPSIDED = 4  # Near a minimiser, the slope at x − w is twice that at x + w/2.
 _CLEAR = 100  # Times the rounding error, for a slope behind x to be real.
 _NEAREST = 1e-9  # Of w, from x − w. A leap can take x so many times farther than the slope's end.
-_BISECTIONS = 14  # Of the logarithm of that share. They leave a thousandth of it in doubt.
-_JUST_BEHIND = 1 / 256  # Over this share of its length, an exponential slope hardly changes.
-_SETS_IN = 30  # Times the least slope that counts.
+_BISECTIONS = 20  # Of the logarithm of that share.
+_FIRST_RETREAT = 2**-14  # About three times what those leave in doubt.
+# At so many times the least slope, an exponential one has grown by more than the root of this in
+# the last half of the way. A penalty up to the fourth power has grown by 8 at most.
+_WELL_ABOVE, _POLYNOMIAL = 300, 12
+
+
+class Drift(NamedTuple):
+    goes_on: Any
+    is_behind: Any
+    ahead: Any  # The slope away from x, at x + `FAR`·w.
+    is_lower: Any  # Than at x; or as low, and on a bound.
+    is_level: Any
+    is_lopsided: Any  # Far steeper behind x than ahead of it.
+
+
+def look_along_drift(site: Site, wanted: Any) -> tuple[Drift, Any]:
+    """Look along the way w that the run has come on negligible gains, if that is long."""
+    xp, no = site.xp, site.no
+    w = xp.where(site.blocks(site.drift) | ~site.is_free, 0, site.drift)
+    drift, travel = xp.sums(*(xp.quotient(each, site.extent) ** 2 for each in (w, site.travel)))
+
+    def read(last: Drift, sample: Sample) -> Drift:
+        slope, is_lower = sample.slope + sample.curvature, sample.is_lower(site)
+        is_level = sample.finite & (slope <= 0) & (sample.rise <= site.rounding)
+        is_lower = is_lower | (is_level & sample.is_clipped)
+        ahead = Drift(sample.finite & ~(is_lower | is_level), ~no, slope, is_lower, is_level, no)
+        is_lopsided = sample.finite & (slope > _LOPSIDED * last.ahead)
+        return xp.select(last.is_behind, last._replace(goes_on=no, is_lopsided=is_lopsided), ahead)
+
+    start = Drift(wanted & (drift > _LONG**2 * travel), no, site.zero, no, no, no)
+    return site.sample_while(start, lambda last: xp.where(last.is_behind, -w, FAR * w), read), w
 
 
 class Edge(NamedTuple):
@@ -25,31 +55,44 @@ class Edge(NamedTuple):
     steep: Any  # The nearest places to the edge at which f was steep and level.
     level: Any
     least: Any  # The least slope that counts as steep.
+    slope: Any  # At the last place.
     runs_away: Any
 
 
-def runs_away(site: Site, wanted: Any, w: Any, rounding: Any, energy: Any) -> Any:
-    """`rounding` is that of the slope along w."""
+def runs_away(site: Site, wanted: Any, w: Any, slope_ahead: Any, errors: Any) -> Any:
+    """Given that f is level ahead of x along w, and that the gradient has about these errors.
+
+    If it is level behind x too, it simply ignores that direction. Otherwise bisection finds where
+    it begins to rise, and the looks retreat from there by doubling distances. A penalty sets in at
+    a point, and grows like a power. An exponential slope only emerges from rounding.
+    """
     xp, zero = site.xp, site.zero
-    rounding = _CLEAR * (rounding + site.eps * xp.minimum(site.gained, site.value + energy))
+    # A drift begins where f has all but levelled out, so look back as far as the run has come.
+    in_sizes = xp.quotient(w, site.extent)
+    square, along, error = xp.sums(
+        in_sizes**2, in_sizes * xp.quotient(site.travel, site.extent), abs(w) * errors
+    )
+    back = xp.minimum(xp.maximum(xp.quotient(along, square), 1), 1 / _LONG)
+    rounding = back * (error + back * slope_ahead) + site.eps * xp.minimum(site.gained, site.value)
+    rounding = _CLEAR * rounding
 
     def read(edge: Edge, sample: Sample) -> Edge:
-        is_first, is_last = edge.looks == 0, edge.looks > _BISECTIONS
+        is_first, retreats = edge.looks == 0, edge.looks > _BISECTIONS
         slope = xp.quotient(sample.curvature, 1 - edge.place)
-        least = xp.where(is_first, xp.maximum(rounding, site.eps * slope), edge.least)
-        least = xp.where(xp.isfinite(least), least, rounding)
+        least = xp.where(is_first & sample.finite, rounding + site.eps * abs(slope), edge.least)
         is_steep = sample.finite & ((slope > least) | (abs(sample.rise) > least + site.rounding))
-        steep = xp.where(is_steep & ~is_first, edge.place, edge.steep)
-        level = xp.where(is_steep | is_first, edge.level, edge.place)
-        is_found = edge.looks >= _BISECTIONS
-        place = xp.where(is_found, steep * (1 - _JUST_BEHIND), xp.sqrt(steep * level))
-        # Rounding noise can set in at a point too, but then f does not follow its slope.
-        most = 2 * slope * (edge.level - edge.place) + least + site.rounding
-        sets_in = (
-            (slope > _SETS_IN * least) & (sample.rise >= -site.rounding) & (sample.rise <= most)
-        )
-        goes_on = ~is_last & (is_steep | ~is_first)
-        return Edge(goes_on, edge.looks + 1, place, steep, level, least, is_last & ~sets_in)
+        steep = xp.where(is_steep & ~(is_first | retreats), edge.place, edge.steep)
+        level = xp.where(is_steep | is_first | retreats, edge.level, edge.place)
+        retreat = xp.where(retreats, 2 * (steep - edge.place), _FIRST_RETREAT * steep)
+        place = xp.where(edge.looks >= _BISECTIONS, steep - retreat, xp.sqrt(steep * level))
 
-    start = Edge(wanted, zero, zero, zero + _NEAREST, zero + 1, zero, site.no)
-    return site.sample_while(start, lambda edge: (edge.place - 1) * w, read).runs_away
+        has_risen = retreats & (slope > _WELL_ABOVE * least)
+        is_gradual = (edge.looks == _BISECTIONS + 1) | (slope < _POLYNOMIAL * edge.slope)
+        # Rounding noise can set in at a point too, but then f does not follow its slope.
+        sets_in = has_risen & is_gradual & (sample.noise(site) <= site.rounding + least)
+        is_over = has_risen | (retreats & (place < 0))
+        goes_on = ~is_over & (is_steep | ~is_first)
+        return Edge(goes_on, edge.looks + 1, place, steep, level, least, slope, is_over & ~sets_in)
+
+    start = Edge(wanted, zero, zero, zero + _NEAREST, zero + 1, zero, zero, site.no)
+    return site.sample_while(start, lambda edge: (edge.place - 1) * back * w, read).runs_away

@@ -13,6 +13,9 @@ from jaxtr.stopping.choice import Criteria
 
 T = TypeVar("T", bound=Any)
 
+_ULPS_OF_F = 30  # A sum of many terms is seldom off by more.
+FAR = 0.5  # Of the way that the run has come, as a look far ahead.
+
 
 class Sample(NamedTuple):
     """An evaluation at x + s."""
@@ -27,10 +30,16 @@ class Sample(NamedTuple):
     is_clipped: Any  # By a bound.
     no_gradient: Any  # The variables whose gradient is not finite, though f is.
 
-    def unexplained(self, xp: Namespace) -> Any:
-        """How much of the rise no slope between those at the two ends could give."""
+    def noise(self, site: "Site") -> Any:
+        """The part of the rise that neither rounding nor a slope between those at the ends gives."""
         mismatch = abs(self.rise - self.slope - self.curvature / 2) - abs(self.curvature) / 2
-        return xp.where(self.finite & (mismatch > 0), mismatch, 0)
+        is_noise = self.finite & (mismatch > _ULPS_OF_F * site.eps * site.value)
+        return site.xp.where(is_noise, mismatch, 0)
+
+    def is_lower(self, site: "Site") -> Any:
+        """Whether f is lower by more than rounding, and the slopes bear that out."""
+        is_explained = self.noise(site) <= site.rounding
+        return self.finite & (self.rise < -site.rounding) & is_explained
 
 
 class Site:
@@ -55,7 +64,7 @@ class Site:
             self.is_free = ~self.blocks(-self.g)
             self.g = xp.where(self.is_free, self.g, 0)
 
-        self.travel = self.x - joined(check.origin)
+        self.travel, self.drift = self.x - joined(check.origin), self.x - joined(check.anchor)
         self.extent = xp.maximum(joined(check.extent), abs(self.x))
         # What "relative" refers to. The past keeps it above zero for a variable that tends to zero.
         self.size = abs(self.x) + self.block_eps**0.5 * self.extent

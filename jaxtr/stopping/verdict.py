@@ -14,13 +14,14 @@ from jaxtr.core.status import Status
 from jaxtr.stopping import curvature, magnify, noise, probes, progress, resolution, runaway
 from jaxtr.stopping.choice import Criteria
 from jaxtr.stopping.records import Review
-from jaxtr.stopping.site import Site
+from jaxtr.stopping.site import FAR, Site
 
 # What happens next. The first that applies is taken.
 (
     UNFINISHED,  # The evaluations ran out.
     MAGNIFY,  # Start again with the residuals rescaled.
     GO_BACK,  # Start again from the best point.
+    LEAVE_SADDLE,  # Start again from a little way along negative curvature.
     MOVE,  # Start again from a lower point.
     ASK_HESSIAN,  # x is stationary. Let the exact subproblem look for a way down.
     HAND_ON,  # Where one stage's model gets no further, the next stage's may.
@@ -29,7 +30,7 @@ from jaxtr.stopping.site import Site
     TEACH,  # Let the model learn from the probe that failed.
     SHAKE,  # Rounding keeps steps from moving x, so move it a few ulps: the next round differently.
     GO_ON,
-) = range(11)
+) = range(12)
 
 MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
 _MOST_MOVES = 8  # A run that is still being moved ahead after so many is on a slope without end.
@@ -51,8 +52,10 @@ class Verdict(NamedTuple):
 def verify(
     xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
 ) -> Verdict:
-    check, run = state.check, progress.assess(xp, criteria, state)
-    site, review = Site(xp, criteria, state, evaluate, budget), run.review
+    site = Site(xp, criteria, state, evaluate, budget)
+    size, outward = xp.sums(abs(site.x), xp.maximum(-site.g * site.x, 0))
+    check, run = state.check, progress.assess(xp, criteria, state, size)
+    review = run.review
     no, nowhere, zeros = site.no, site.nowhere, xp.zeros_like(site.x)
     is_exact = xp.asarray(criteria.is_exact[0])
     if criteria.is_staged:
@@ -64,51 +67,64 @@ def verify(
         rescales = (check.longest == 0) & magnify.is_needed(check.magnification, state.value)
     is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
     is_met = (check.is_met | run.gains_little) & is_finite
-    can_look = is_finite & ~(rescales | run.overflows | is_met)
+    can_look = is_finite & ~(rescales | run.overflows | run.keeps_growing | is_met)
     can_look, is_stuck = xp.once((can_look, can_look & run.is_stuck))
 
     # 2. Is x stationary?
-    is_stationary = was_probed = leads_down = is_singular = cancels = no
+    is_stationary = was_probed = leads_down = is_singular = cancels = runs_away = no
     response, is_level, is_flat, energy, target = zeros, nowhere, nowhere, site.zero, site.x
+    is_unresolved = has_fallen = is_suspect = is_level_ahead = is_lower_ahead = no
+    w, noisy = zeros, nowhere
     if criteria.is_default:
         was_probed = can_look & (check.at_rest | is_stuck | run.is_level)
-        seen = probes.probe(site, was_probed, is_stuck)
-        is_stationary, leads_down, target = seen.passed, seen.leads_down, site.x + seen.shift
-        response, is_level, is_flat, energy = (
-            seen.response,
-            seen.is_level,
-            seen.is_flat,
-            seen.energy,
-        )
+        is_brief = can_look & run.is_long & ~was_probed
+        seen = probes.probe(site, was_probed | is_brief, is_stuck, is_brief)
+        leads_down, target = seen.leads_down & was_probed, site.x + seen.shift
+        is_stationary = seen.passed & ~leads_down
+        response, is_level, is_flat = seen.response, seen.is_level, seen.is_flat
+        energy = seen.energy
         is_singular, cancels = resolution.check(site, state, seen)
-    is_unresolved = was_probed & (is_singular | cancels)
+        is_unresolved = (was_probed | is_brief) & (is_singular | cancels)
+        has_fallen, noisy = resolution.has_fallen_into_noise(site, seen)
+        # While f alone is noisy the run goes on by g, so first it must have tried that.
+        has_fallen = has_fallen & was_probed & (seen.passed | is_stuck | (site.noise > 0))
+        is_unresolved = is_unresolved | has_fallen
+        errors = site.eps * response / site.count**0.5 + seen.jitter * site.number(seen.noise > 0)
 
-    # 3. Does f curve down anywhere, or stay level far ahead?
-    looks_around = (is_stationary & ~is_unresolved) | (check.is_met & is_finite)
+        # 3. Has the run come a long way on negligible gains? Then f must rise farther on.
+        drift, w = runaway.look_along_drift(site, can_look & ~(leads_down | is_unresolved))
+        is_lower_ahead, is_level_ahead = drift.is_lower, drift.is_level & ~drift.is_lower
+        is_level_ahead = is_level_ahead & (is_stationary | is_stuck)
+        is_suspect = drift.is_lopsided & (is_stationary | is_stuck)
+
+    # 4. Does f curve down anywhere, or not at all along some part of the way?
+    is_settled = is_unresolved | is_lower_ahead | is_level_ahead
+    looks_around = (is_stationary & ~is_settled) | (check.is_met & is_finite)
     if criteria.ftol is not None:
-        looks_around = looks_around & (check.is_met | (site.gained == 0))
+        looks_around = looks_around & (check.is_met | is_suspect | (site.gained == 0))
     by_differences = criteria.is_staged and criteria.seeks_saddles
-    is_in_doubt = runs_away = no
-    w = zeros
+    is_in_doubt, is_saddle, slope, ahead = no, no, site.zero, FAR * w
     if criteria.is_default or by_differences:
-        looks_far = (looks_around & is_stationary) | (is_stuck & was_probed & ~leads_down)
-        floor = xp.where(is_stationary | is_met, 0, site.eps * site.gained)
+        looks_far = (looks_around & is_stationary) | (is_stuck & ~(leads_down | is_settled))
+        looks_far = looks_far & criteria.is_default
         first, units = looks_around & ~is_exact, joined(units) if by_differences else None
-        found = curvature.search(site, first, looks_far, units, response, is_level, floor)
+        found = curvature.search(site, first, looks_far, units, response, is_level, is_suspect, w)
         is_in_doubt = first & (found.is_in_doubt | (criteria.has_rough_units & ~found.is_convex))
-        leads_away = found.leads_down & (looks_around | (found.boost > 1))
-        w, leads_down = found.w, leads_down | leads_away
-        target = xp.where(leads_away, site.x + found.reach * w, target)
+        is_saddle, slope = found.is_negative & looks_around, found.slope
+        leads_down, is_lower_ahead = leads_down | is_saddle, is_lower_ahead | found.is_lower
+        ahead = xp.where(is_settled, ahead, found.reach * found.w)
+        target = xp.where(is_saddle | is_lower_ahead, site.x + ahead, target)
+        w = xp.where(is_settled, w, found.w)
+        is_level_ahead = is_level_ahead | (found.is_level & looks_far)
 
-        # 4. If it is level ahead, has the run come down a slope without end?
-        if criteria.is_default:
-            is_level_ahead = found.is_level & looks_far
-            runs_away = runaway.runs_away(site, is_level_ahead, w, found.rounding, energy)
-            runs_away = runs_away | (leads_away & (found.boost > 1) & (review.moves >= _MOST_MOVES))
-    leads_down = leads_down & (review.moves < _MOST_MOVES) & ~is_unresolved
+    # 5. If it is level ahead, has the run come down a slope without end?
+    if criteria.is_default:
+        runs_away = runaway.runs_away(site, is_level_ahead, w, slope, errors)
+        runs_away = runs_away | (is_lower_ahead & (review.moves >= _MOST_MOVES))
+    leads_down = (leads_down | is_lower_ahead) & (review.moves < _MOST_MOVES) & ~is_unresolved
     is_minimiser = (is_stationary & ~(is_unresolved | runs_away | leads_down)) | is_met
 
-    # 5. If the run is held up, by what?
+    # 6. If the run is held up, by what?
     has_failed = can_look & ~(is_minimiser | is_unresolved | runs_away | leads_down)
     is_held_up = has_failed & (is_stuck | (was_probed & (check.idle > 0)))
     status, cause, at_fault, measured = run.status, int(Cause.NONE), nowhere, site.noise
@@ -133,7 +149,12 @@ def verify(
     # A run that creeps on a smooth f is slow, but may yet arrive.
     is_hopeless = has_failed & is_stuck & (run.is_idle | is_rough | run.is_near_stationary)
 
-    # 6. Decide.
+    # 7. Decide.
+    falls_to_overflow = (status == Status.NON_FINITE) & (outward > _NAMED * site.gained)
+    falls_to_overflow = falls_to_overflow & is_hopeless & (site.gained > _NAMED * outward)
+    runs_away = (
+        runs_away | (run.keeps_growing & ~is_met) | (falls_to_overflow & criteria.is_default)
+    )
     has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (site.gained > 0)
     is_singular = (is_unresolved & is_singular) | (is_hopeless & has_steepened)
     is_singular = is_singular & (status != Status.UNBOUNDED)
@@ -141,6 +162,7 @@ def verify(
         (is_minimiser, int(Status.CONVERGED)),
         (~is_finite, int(Status.NON_FINITE)),
         (run.overflows | runs_away, int(Status.UNBOUNDED)),
+        (has_fallen, int(Status.PRECISION_LIMIT)),
         (is_unresolved, int(Status.STALLED)),
         otherwise=status,
     )
@@ -148,6 +170,7 @@ def verify(
         (is_minimiser & is_stuck & (energy > 0), int(Cause.NOISE)),
         (is_minimiser, int(Cause.NONE)),
         (runs_away, int(Cause.RUNAWAY)),
+        (has_fallen, int(Cause.NOISE)),
         (is_singular, int(Cause.SINGULARITY)),
         (is_unresolved, int(Cause.CANCELLATION)),
         otherwise=cause if criteria.is_default else int(Cause.NONE),
@@ -165,6 +188,7 @@ def verify(
         (site.was_cut, UNFINISHED),
         (rescales, MAGNIFY),
         (goes_back & ~review.went_back, GO_BACK),
+        (leads_down & is_saddle, LEAVE_SADDLE),
         (leads_down & ~runs_away, MOVE),
         (asks_hessian & criteria.seeks_saddles, ASK_HESSIAN),
         (hands_on & criteria.is_staged, HAND_ON),
@@ -177,7 +201,12 @@ def verify(
     if not criteria.is_default:
         shaken = site.x + _SHAKE_ULPS * site.block_eps * site.inwards(site.random() * site.x)
         target = xp.where(leads_down, target, shaken)
-    at_fault = xp.where(runs_away, abs(w) > _NAMED * site.extent, at_fault)
+    # Where f still falls outwards, g shows which variables run away.
+    is_running = (abs(w) > _NAMED * abs(site.travel)) | (-site.g * site.x > _NAMED * site.gained)
+    is_running = xp.where(run.keeps_growing, abs(site.x) > _NAMED * size, is_running)
+    at_fault = xp.first(
+        (runs_away, is_running & site.has_moved), (has_fallen, noisy), otherwise=at_fault
+    )
     return Verdict(
         *xp.once((action, status)),
         target,

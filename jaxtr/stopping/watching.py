@@ -60,9 +60,18 @@ class Test:
         longest = jnp.maximum(past.longest, jnp.where(trial.accepted, trial.length, 0))
         # A trial that changes f visibly is on a detour or is finding its radius, and both end.
         waits = is_hidden(trial, before.progress.noise) | ~jnp.isfinite(trial.length)
-        extent, is_whole = past.extent, trial.length < _CUT_SHORT * before.radius
+        whole = (past.first_value - lowest).astype(trial.slope.dtype)
+        anchor, extent, is_whole = (
+            past.anchor,
+            past.extent,
+            trial.length < _CUT_SHORT * before.radius,
+        )
         if criteria.is_default:
             extent = jax.tree.map(lambda old, x: jnp.maximum(old, jnp.abs(x)), extent, here.x)
+            # Long steps on a level can stumble on a low of rounding error, which no slope backs.
+            gain = jnp.minimum((lowest - trial.new.value).astype(whole.dtype), -trial.slope)
+            is_sizeable = trial.accepted & (gain > criteria.eps**0.5 * whole)
+            anchor = vectors.select(is_sizeable, here.x, anchor)
             is_short, is_negligible = self._measure_step(trial, here.x, extent)
             waits = jnp.where(trial.accepted, is_short & waits, is_short | waits)
         idle = jnp.where(improved, 0, past.idle + one_if(waits & is_trial))
@@ -70,7 +79,6 @@ class Test:
         if criteria.is_default:
             at_rest = (is_negligible & is_whole) | (is_short & (idle >= _PAUSE))
             if criteria.ftol is not None:
-                whole = (past.first_value - lowest).astype(trial.slope.dtype)
                 little = -trial.slope * _stretch(trial) < _NEXT_GAIN * criteria.ftol * whole
                 at_rest |= little & is_whole & trial.accepted
             at_rest = (at_rest & is_trial) | (state.grad_norm == 0)
@@ -83,8 +91,9 @@ class Test:
         is_due = (
             at_rest | is_met | (idle >= records.allowance(criteria.patience[stage], state.steps))
         )
-        is_due |= trial.accepted & (state.steps >= past.review.stretch_ends)
-        is_due |= (trial.first & ~trial.finite) | (state.value < -records.huge(state.value))
+        # If it can wait, a review does not come between a rejected trial and the next.
+        is_due |= state.steps >= past.review.stretch_ends + _PAUSE * one_if(~trial.accepted)
+        is_due |= (trial.first & ~trial.finite) | (state.best.f < -records.huge(lowest))
         is_due |= longest > records.huge(longest)
         if criteria.magnifies:
             is_due |= is_new & magnify.is_needed(past.magnification, trial.new.value)
@@ -102,6 +111,7 @@ class Test:
             first_grad=jnp.where(is_new, trial.new.grad_norm, past.first_grad),
             lowest_grad=jnp.where(lower_grad, trial.new.grad_norm, past.lowest_grad),
             longest=longest,
+            anchor=anchor,
             extent=extent,
         )
 
