@@ -15,7 +15,7 @@ from jaxtr.core.objective import Objective
 from jaxtr.xla.programs import jaxprs
 
 # Nothing else can have a forward derivative and no reverse one.
-_MAY_BE_FORWARD_ONLY = ("while", "custom_jvp_call")
+_MAY_BE_FORWARD_ONLY = {"while", "custom_jvp_call"}
 
 
 def objective(
@@ -32,8 +32,7 @@ def objective(
         def in_mode(reverse: bool) -> bool:
             return _can_compile(lambda i, x: gradient(i, x, reverse)(layout.to_vector(x)), *types)
 
-        operations = jaxprs.equations(jax.make_jaxpr(function)(*types))
-        if not any(each.primitive.name in _MAY_BE_FORWARD_ONLY for each in operations):
+        if not _MAY_BE_FORWARD_ONLY & jaxprs.names(jax.make_jaxpr(function)(*types)):
             return True
         # With neither mode, JAX's own error about reverse mode is the one to show.
         return in_mode(True) or not in_mode(False)
@@ -90,4 +89,4 @@ def _can_compile(derivative: Callable[..., Any], *types: Any) -> bool:
     except (TypeError, ValueError, RuntimeError, AssertionError):
         return False
     # The forward derivative of a custom_vjp function traces, and fails only when compiled.
-    return all(equation.primitive.name != "custom_lin" for equation in jaxprs.equations(jaxpr))
+    return "custom_lin" not in jaxprs.names(jaxpr)

@@ -32,7 +32,7 @@ def widest_matrix(jaxpr: Any) -> int:
 
 
 def _of_equation(equation: Any) -> float:
-    name, params = equation.primitive.name, equation.params
+    name, params = jaxprs.operation(equation)
     if "callback" in name:
         return _PER_CALLBACK
     inputs: list[Any] = [getattr(atom.aval, "shape", ()) for atom in equation.invars]

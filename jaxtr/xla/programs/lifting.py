@@ -9,7 +9,9 @@ import sysconfig
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from jaxtr.xla.programs.jaxprs import operation
 
 # Each is an operand of every loop around it. Only unrolled code has more, and keeps the rest.
 _MOST_LITERALS = 200
@@ -26,9 +28,20 @@ class Lifted(NamedTuple):
 def lift(closed: Any) -> Lifted:
     """The program with its constants, and its floats down to the user's loops, as operands."""
     lifter = _Lifter()
-    body = lifter.body(closed)
-    places = list(body.variables)
-    return Lifted(lifter.closed(body, places), [lifter.values[place] for place in places])
+    try:
+        body = lifter.body(closed)
+        places = list(body.variables)
+        return Lifted(lifter.closed(body, places), [lifter.values[place] for place in places])
+    except (AttributeError, ImportError, LookupError, TypeError, ValueError):
+        # Rebuilding a jaxpr leans on JAX's internals. If they change, a new float compiles again.
+        return _with_arrays_lifted(closed)
+
+
+def _with_arrays_lifted(closed: Any) -> Lifted:
+    def call(constants: list[Any], *operands: Any) -> Any:
+        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*operands)
+
+    return Lifted(jax.make_jaxpr(call)(closed.consts, *closed.in_avals), list(closed.consts))
 
 
 class _Body(NamedTuple):
@@ -110,8 +123,12 @@ class _Lifter:
         elif name == "scan" and params.keys() & {"num_consts", "ft_in"} and "linear" not in params:
             (params["jaxpr"],), count = widen(0, params["jaxpr"])
             params |= _scan_with_more_constants(params, count) if count else {}
-        elif name == "remat2" and isinstance(params["prevent_cse"], bool):
+        elif _is_checkpoint(name, params):
             (params["jaxpr"],), _ = widen(0, params["jaxpr"])
+        elif _is_checkpoint(*operation(equation)):  # With JAX_REMAT3.
+            called = params["_prim"]
+            (body,), _ = widen(0, called.jaxpr)
+            params["_prim"] = type(called)(**called.params | {"jaxpr": body})
         elif name == "jit" and _is_ordinary_call(params):
             (params["jaxpr"],), count = widen(0, params["jaxpr"])
             added = {"in_shardings": params["out_shardings"][0], "in_layouts": None}
@@ -133,6 +150,11 @@ def _is_cheap_exponent(name: str, index: int, atom: Any) -> bool:
     return is_exponent and complex(atom.val) in (-1, -0.5, 0.5, 1, 2, 3)
 
 
+def _is_checkpoint(name: str, params: dict[str, Any]) -> bool:
+    """Whether this is `jax.checkpoint`, with no option that refers to operands by position."""
+    return name == "remat2" and isinstance(params.get("prevent_cse", True), bool)
+
+
 def _is_ordinary_call(params: dict[str, Any]) -> bool:
     """Whether this is the user's own jitted function, with no shardings asked of its outputs."""
     placements = {type(sharding).__name__ for sharding in params["out_shardings"]}
@@ -143,6 +165,7 @@ def _is_ordinary_call(params: dict[str, Any]) -> bool:
 def _scan_with_more_constants(params: dict[str, Any], count: int) -> dict[str, Any]:
     if "num_consts" in params:
         return {"num_consts": params["num_consts"] + count}
+    # Private, so `lift` is ready for it to fail.
     from jax._src import flattree  # type: ignore[attr-defined, unused-ignore]
 
     constants, carry, rows = params["ft_in"].unpack()

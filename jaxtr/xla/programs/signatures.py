@@ -5,6 +5,7 @@ it or by identity, which at worst costs a compilation.
 """
 
 import enum
+import functools
 import hashlib
 import weakref
 from typing import Any
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxtr.xla.programs import jaxprs
 from jaxtr.xla.programs.callbacks import Behaviour
 
 _ORDER = 2  # The solver takes up to second derivatives, so rules within rules count too.
@@ -33,7 +35,7 @@ class Signature:
         digest: Of the operations and numbers alone. It is the same in every process.
         hides_rules: It has a derivative rule that shows only once it is differentiated. Then the
             signature of its derivative must be compared too.
-        holds_tracers: It refers to a value of some enclosing trace, and must not be kept.
+        holds_tracers: It may refer to a value of some enclosing trace, and must not be kept.
     """
 
     def __init__(self, jaxpr: Any, order: int = _ORDER) -> None:
@@ -41,7 +43,10 @@ class Signature:
         self._order = order
         self._words: list[Any] = []
         self._objects: list[Any] = []
-        self._read_jaxpr(jaxpr)
+        try:
+            self._read_jaxpr(jaxpr)
+        except (AttributeError, LookupError):  # JAX has changed, so this equals no other.
+            self._words, self._objects, self.holds_tracers = [str(jaxpr)], [object()], True
         self.digest = hashlib.sha256(repr(self._words).encode()).digest()
         del self._words
 
@@ -75,12 +80,12 @@ class Signature:
         for constant in getattr(closed, "consts", ()):
             self._read_array(constant)
         for equation in jaxpr.eqns:
-            name = equation.primitive.name
+            name, params = jaxprs.operation(equation)
             self._words.append(name)
             self._objects += (equation.primitive, equation.ctx)
             use(equation.invars)
             define(equation.outvars)
-            for key, parameter in equation.params.items():
+            for key, parameter in params.items():
                 self._words.append(key)
                 if name == "jit" and key == "jaxpr":
                     self._include(_of_jitted_function(parameter, self._order))
@@ -125,10 +130,14 @@ class Signature:
             self._words.append((host.dtype.name, host.shape, data))
 
     def _read_jvp_rule(self, equation: Any) -> None:
-        operands = equation.invars[equation.params["num_consts"] :]
+        operands = equation.invars[equation.params.get("num_consts", 0) :]
         fixed = [atom.aval.to_tangent_aval().dtype == jax.dtypes.float0 for atom in operands]
+        if equation.primitive.name == "custom_jvp_call":
+            trace_rule = equation.params["jvp_jaxpr_fun"].call_wrapped
+        else:
+            trace_rule = functools.partial(_traced_jvp, equation)
         try:
-            jaxpr, constants, zeros = equation.params["jvp_jaxpr_fun"].call_wrapped(*fixed)
+            jaxpr, constants, zeros = trace_rule(*fixed)
         except Exception:  # A rule may refuse to have all of its operands perturbed.
             self.hides_rules = True
             return
@@ -140,6 +149,22 @@ class Signature:
         self._objects.append(inner)
         self.hides_rules |= inner.hides_rules
         self.holds_tracers |= inner.holds_tracers
+
+
+def _traced_jvp(equation: Any, *fixed: bool) -> tuple[Any, Any, Any]:
+    """What a classic `custom_jvp_call` offers ready-made: its rule's jaxpr, constants and zeros."""
+
+    def derivative(operands: list[Any], tangents: dict[int, Any]) -> Any:
+        def call(moving: dict[int, Any]) -> Any:
+            given = (moving.get(index, operand) for index, operand in enumerate(operands))
+            return equation.primitive.bind(*given, **equation.params)
+
+        return jax.jvp(call, ({index: operands[index] for index in tangents},), (tangents,))
+
+    avals = [atom.aval for atom in equation.invars]
+    tangents = {index: aval for index, aval in enumerate(avals) if not fixed[index]}
+    closed = jax.make_jaxpr(derivative)(avals, tangents)
+    return closed.jaxpr, closed.consts, ()
 
 
 def _of_jitted_function(jaxpr: Any, order: int) -> Signature:

@@ -79,7 +79,7 @@ def _follow(jaxpr: Any, operands: list[Operand], largest: int) -> list[Operand]:
 
 
 def _apply(equation: Any, operands: list[Operand], largest: int) -> list[Operand]:
-    params, shapes = equation.params, rules.shapes_of(equation)
+    (name, params), shapes = jaxprs.operation(equation), rules.shapes_of(equation)
     varies = any(each.sets is not None for each in operands)
     if not varies and all(each.value for each in operands) and not equation.effects:
         return [*map(Operand, shapes, itertools.repeat(None), _later(equation, operands))]
@@ -89,7 +89,7 @@ def _apply(equation: Any, operands: list[Operand], largest: int) -> list[Operand
         for out, shape in zip(equation.outvars, shapes, strict=True)
     ]
     try:
-        if equation.primitive.name in _CALLS:
+        if name in _CALLS:
             return _follow(params.get("jaxpr") or params["call_jaxpr"], operands, largest)
         if not varies or not any(smooth):
             return [*map(Operand, shapes)]
