@@ -11,7 +11,7 @@ from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver.compiling import tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
-from jaxtr.driver.reading import arguments, inputs, keywords, variables
+from jaxtr.driver.reading import arguments, inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running import solving
 from jaxtr.driver.running.observers import Observers
@@ -79,16 +79,17 @@ def minimize(
         (True, [3.0, 3.0])
     """
     keywords.refuse(minimize, foreign)
-    x0, selection = variables.read(x0, wrt)
+    tables.refuse_reordered(x0, args, "x0 and args")
+    x, selection = variables.read(x0, wrt)
     # A plain call shows its progress between slices, and needs no call from compiled code.
     observers = Observers.checked(history, callback, progress and not is_plain_call())
     test, limits = (
         inputs.stopping(gtol, stop, xtol, ftol),
         inputs.limits(max_steps, max_evaluations),
     )
-    settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x0))
+    settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x, x0))
     seconds = inputs.time_limit(max_time)
-    traced = tracing.problem(fun, x0, selection, arguments.read(args), bool(has_aux))
+    traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux))
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)

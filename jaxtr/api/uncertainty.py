@@ -56,7 +56,9 @@ def covariance(
     fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
     problem = _problem(fun, x, args, has_aux, wrt)
     _warn_of_a_scalar(problem, absolute_sigma)
-    return compiled.call(_covariance, problem, operand(bounds, problem.x0), Static(absolute_sigma))
+    return compiled.call(
+        _covariance, problem, operand(bounds, problem.x0, x), Static(absolute_sigma)
+    )
 
 
 def standard_errors(
@@ -78,7 +80,7 @@ def standard_errors(
     fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
     problem = _problem(fun, x, args, has_aux, wrt)
     _warn_of_a_scalar(problem, absolute_sigma)
-    operands = (problem, operand(bounds, problem.x0), Static(absolute_sigma))
+    operands = (problem, operand(bounds, problem.x0, x), Static(absolute_sigma))
     return layout.thaw(compiled.call(_standard_errors, *operands))
 
 

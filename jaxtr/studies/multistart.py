@@ -15,7 +15,7 @@ from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
-from jaxtr.driver.reading import inputs, keywords, variables
+from jaxtr.driver.reading import inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running.observers import Observers
 from jaxtr.driver.running.solving import thawed
@@ -79,6 +79,7 @@ def multistart(
         [(-1.03, 2), (0.97, 1)]
     """
     keywords.refuse(multistart, foreign)
+    tables.refuse_reordered(starts, args, "starts and args")
     x0, selection = variables.read(starts, wrt, batched=True)
     rows, one_runs_args = split(x0, args, args_axes)
     _check_mesh(mesh, rows)
@@ -96,7 +97,7 @@ def multistart(
         inputs.stopping(gtol, stop, xtol, ftol),
         inputs.limits(max_steps, max_evaluations),
     )
-    box = operand(bounds, blank_start(rows.x0))
+    box = operand(bounds, blank_start(rows.x0), starts)
     settings = Settings(inputs.method_operand(method), test, limits, box)
     with program.tracing_for(mesh):
         traced = tracing.problem(fun, outline(rows.x0), selection, one_runs_args, bool(has_aux))

@@ -14,7 +14,7 @@ from jaxtr.algebra.layout import PyTree
 from jaxtr.core.objective import Objective
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.programs import Captured, capture
-from jaxtr.driver.reading import arguments, residuals
+from jaxtr.driver.reading import arguments, labelled, residuals, stand_ins, tables
 from jaxtr.driver.reading.arguments import Arguments
 from jaxtr.driver.reading.selection import Selection
 
@@ -48,11 +48,13 @@ def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux:
     if isinstance(fun, residuals.Residuals):
         fun, scale, loss, check = fun.residual, fun.f_scale, fun.loss, residuals.as_arrays
 
-    def checked(x: PyTree, *args: Any) -> tuple[Any, PyTree]:
-        output, aux = _split_aux(fun(layout.thaw(x), *args), has_aux)
-        return check(output), aux
-
     def attempt(args: Arguments) -> Traced:
+        called = stand_ins.accepted_by(fun) if args.has_stand_ins else fun
+
+        def checked(x: PyTree, *args: Any) -> tuple[Any, PyTree]:
+            output, aux = _split_aux(called(layout.thaw(x), *args), has_aux)
+            return check(output), aux
+
         function = _captured(checked, x, args)
         return Traced(Problem(function, args.arrays, x, selection, scale, loss), args)
 
@@ -71,11 +73,11 @@ def _captured(function: Callable[..., Any], x: PyTree, args: Arguments) -> Any:
     try:
         found = capture(of_data, args.arrays, strong_types(x), differentiated=True)
     except _NEEDS_CONCRETE_VALUES as error:
-        tables = {type(leaf).__name__ for leaf in args.leaves if arguments.is_table(leaf)}
+        advice = f" {labelled.REMEDY}" if any(map(tables.is_table, args.leaves)) else ""
         raise TypeError(
             "JAX cannot trace the objective: it passes x or an array in args to NumPy, "
-            f"{' or a '.join(['pandas', *tables])}, math, float() or a Python `if`. Write it with "
-            "jax.numpy, branch with jnp.where, and convert other data with jnp.asarray."
+            "pandas, math, float() or a Python `if`. Write it with jax.numpy, branch with "
+            f"jnp.where, and convert other data with jnp.asarray.{advice}"
         ) from error
     if found.transient is None or not args.arrays:
         return found

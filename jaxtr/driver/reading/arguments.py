@@ -1,13 +1,12 @@
 """Reading the user's `args`, and data that is not yet an array.
 
 Arrays are traced, and all else reaches the function as it is. A list of numbers may be data or a
-shape, and a table may be used as an array or through its own methods. Only the function can tell,
-so it is tried with each reading in turn.
+shape, and a table may need a stand-in to meet JAX's arrays. Only the function can tell, so it is
+tried with each reading in turn. No reading may change what an operation means.
 """
 
 import dataclasses
 import itertools
-import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -15,6 +14,10 @@ import jax
 import numpy as np
 
 from jaxtr.algebra import layout
+from jaxtr.driver.reading import labelled, stand_ins
+from jaxtr.driver.reading.lists import Watched, is_numbers
+from jaxtr.driver.reading.tables import as_array, is_table
+from jaxtr.xla import operators
 
 T = TypeVar("T")
 
@@ -26,6 +29,7 @@ class Arguments:
     structure: Any
     leaves: list[Any]
     arrays: dict[int, Any]  # What is traced, by position among the leaves.
+    has_stand_ins: bool = False  # Whether those of `stand_ins.py` have replaced the tables.
 
     def rebuilt(self, arrays: dict[int, Any]) -> tuple[Any, ...]:
         return self.structure.unflatten(arrays.get(*entry) for entry in enumerate(self.leaves))
@@ -46,85 +50,67 @@ def first_that_works(args: Arguments, attempt: Callable[[Arguments], T]) -> T:
     errors: list[Exception] = []
     for reading in itertools.islice(_readings(args), _MOST_READINGS):
         try:
-            return attempt(reading)
+            found = attempt(reading)
         except Exception as error:
+            if reading.has_stand_ins and labelled.REMEDY not in str(error):
+                error.add_note(f"If a table in args is the cause: {labelled.REMEDY}")
             errors.append(error)
+        else:
+            _refuse_two_meanings(reading, attempt)
+            return found
     # The user's own mistake, if there is one, is an error that is not about a wrong reading.
-    names = {type(leaf).__name__ for leaf in args.leaves if is_numbers(leaf) or is_table(leaf)}
-    others = (e for e in errors if not any(name in str(e) for name in (*names, "concrete value")))
+    if any(map(is_table, args.leaves)) and len(errors) > 1:
+        del errors[0]  # The stand-ins can do all that the tables can.
+    signs = {type(leaf).__name__ for leaf in args.leaves if is_numbers(leaf)}
+    signs |= {"concrete value", "__jax_array__"}
+    others = (error for error in errors if not any(sign in str(error) for sign in signs))
     raise next(others, errors[0])
 
 
 def _readings(args: Arguments) -> Iterator[Arguments]:
     yield args
-    choices = {
-        position: _conversions(leaf)
-        for position, leaf in enumerate(args.leaves)
-        if position not in args.arrays and (is_numbers(leaf) or is_table(leaf))
-    }
+    unread = {p: leaf for p, leaf in enumerate(args.leaves) if p not in args.arrays}
+    bases = [args]
+    if any(map(is_table, unread.values())) and operators.can_defer():
+        bases = [
+            Arguments(args.structure, list(map(stand_in, args.leaves)), args.arrays, True)
+            for stand_in in (stand_ins.for_arithmetic, stand_ins.for_indexing)
+        ]
+        yield from bases
+    arrays = {p: as_array(leaf) for p, leaf in unread.items() if is_numbers(leaf)}
     # Shapes and axes are short lists of integers, so those are the first to be left as they are.
-    order = sorted(choices, key=lambda position: _may_be_a_shape(args.leaves[position]))
-    for chosen in itertools.product(*(choices[position] for position in order)):
+    order = sorted(arrays, key=lambda position: _may_be_a_shape(args.leaves[position]))
+    for chosen in itertools.product(*((arrays[position], None) for position in order)):
         converted = {p: entry for p, entry in zip(order, chosen, strict=True) if entry is not None}
-        if converted:
-            yield dataclasses.replace(args, arrays=args.arrays | converted)
-
-
-def _conversions(leaf: Any) -> list[Any]:
-    """The forms to try, with None for the leaf as it is."""
-    found: list[Any] = [] if (array := as_array(leaf)) is None else [array]
-    if hasattr(leaf, "columns"):
-        columns = ((name, as_array(leaf[name])) for name in leaf.columns)
-        found.append(_Columns((name, column) for name, column in columns if column is not None))
-    return [*found, None]
+        for base in bases if converted else ():
+            yield dataclasses.replace(base, arrays=args.arrays | converted)
 
 
 def _may_be_a_shape(leaf: Any) -> bool:
-    return is_numbers(leaf) and len(leaf) <= 8 and all(isinstance(n, int) for n in leaf)
+    return len(leaf) <= 8 and all(isinstance(n, int) for n in leaf)
 
 
-@jax.tree_util.register_pytree_node_class
-class _Columns(dict[Any, Any]):
-    """A table's columns as arrays, by key or by attribute."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return tuple(dict.values(self)), tuple(self)
-
-    @classmethod
-    def tree_unflatten(cls, names: Any, columns: Any) -> "_Columns":
-        return cls(zip(names, columns, strict=True))
-
-
-def is_numbers(node: Any) -> bool:
-    """Whether this is a list or tuple of numbers, or of such lists that have one shape."""
-    if type(node) not in (list, tuple) or not node:
-        return False
-    if all(isinstance(item, numbers.Number) for item in node):
-        return True
-    return all(map(is_numbers, node)) and len({np.shape(item) for item in node}) == 1
-
-
-def is_table(leaf: Any) -> bool:
-    """Whether this is another library's array, such as a pandas Series or DataFrame."""
-    return hasattr(type(leaf), "__array__") and not isinstance(
-        leaf, np.ndarray | np.generic | jax.Array
-    )
-
-
-def as_array(data: Any) -> np.ndarray | None:
-    """A list or a table as an array, if it holds numbers only. Missing entries become NaN."""
+def _refuse_two_meanings(reading: Arguments, attempt: Callable[[Arguments], Any]) -> None:
+    """Raise if the function works with lists too, where `+`, `*` and `==` mean something else."""
+    uses: list[str] = []
+    leaves, arrays = list(reading.leaves), dict(reading.arrays)
+    for position, array in reading.arrays.items():
+        # What is batched has become an outline of one row.
+        if is_numbers(leaves[position]) and isinstance(array, np.ndarray):
+            leaves[position] = Watched(leaves[position], uses)
+            del arrays[position]
+    if len(arrays) == len(reading.arrays):
+        return
     try:
-        array = np.asarray(data)
-        if array.dtype == object and hasattr(data, "astype") and hasattr(data, "to_numpy"):
-            array = data.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
-        return None
-    return array if layout.is_array(array) else None
+        attempt(dataclasses.replace(reading, leaves=leaves, arrays=arrays))
+    except Exception:
+        return
+    if uses:
+        raise TypeError(
+            f"The function uses a list in args as an array, and also applies {uses[0]} to it, "
+            "which means one thing for a list and another for an array. Convert it with "
+            "numpy.asarray: in args to mean an array, or after the list's own operations."
+        )
 
 
 def refuse_mask(leaf: Any, name: str) -> None:

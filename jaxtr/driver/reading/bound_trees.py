@@ -10,14 +10,44 @@ from jax.tree_util import keystr
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
+from jaxtr.driver.reading import tables
 
 Sides: TypeAlias = tuple[list[Any], list[Any]]  # The lower and the upper bound of each leaf.
+
+
+class _Labelled(np.ndarray):
+    """The outline of a leaf of x0 that the user gave as a pandas table."""
+
+    axes: list[Any]
+
+
+def with_labels(x0: PyTree, given: PyTree) -> PyTree:
+    """x0, with the labels that its leaves had as the user gave them."""
+    paths = jax.tree.leaves_with_path(given)
+    axes = {path: leaf.axes for path, leaf in paths if tables.is_pandas(leaf)}
+
+    def labelled(path: Any, leaf: Any) -> Any:
+        if path not in axes:
+            return leaf
+        leaf = leaf.view(_Labelled)
+        leaf.axes = axes[path][len(axes[path]) - leaf.ndim :]  # Without an axis over the starts.
+        return leaf
+
+    return jax.tree.map_with_path(labelled, x0) if axes else x0
+
+
+def has_keys(tree: PyTree) -> bool:
+    """Whether this is a container whose entries have names."""
+    is_plain = layout.is_array(tree) or isinstance(tree, tuple | list)
+    return hasattr(tree, "_fields") or not is_plain
 
 
 def as_sides(bounds: Any, x0: PyTree, name: str) -> Sides:
     """From (lower, upper). `name` tells the user which part of their x0 this is."""
 
     def side(bound: PyTree, tree: PyTree, name: str, absent: float) -> list[Any]:
+        if tables.is_pandas(bound) and has_keys(tree):
+            bound = dict(bound.items())
         if _is_row_of_numbers(tree) and getattr(bound, "shape", None) == (len(tree),):
             bound = list(bound)
         is_leaf = jax.tree_util.all_leaves([bound]) and not isinstance(bound, Mapping)
@@ -25,6 +55,8 @@ def as_sides(bounds: Any, x0: PyTree, name: str) -> Sides:
             return [fitted(bound, leaf, absent, name) for leaf in layout.variables(tree)]
         return [b for branch in branches(bound, tree, name) for b in side(*branch, absent)]
 
+    if not has_keys(x0) and not isinstance(x0, _Labelled) and all(map(tables.is_pandas, bounds)):
+        tables.refuse_reordered(bounds[0], bounds[1], "The lower and upper bounds")
     return side(bounds[0], x0, name, -np.inf), side(bounds[1], x0, name, np.inf)
 
 
@@ -71,6 +103,8 @@ def fitted(bound: Any, leaf: Any, absent: float, name: str) -> Any:
     """The bound as an array that broadcasts to the leaf."""
     if bound is not None and jnp.iscomplexobj(leaf):
         raise TypeError("Complex variables cannot be bounded. Split them into real leaves.")
+    if tables.is_pandas(bound) and isinstance(leaf, _Labelled):
+        bound = tables.in_order_of(bound, leaf.axes, absent, f"a bound of {name}")
     try:
         array = as_array(bound, absent)
         np.broadcast_to(np.empty(array.shape, bool), leaf.shape)

@@ -17,14 +17,18 @@ from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.stepping.box import Box
+from jaxtr.driver.reading import bound_trees, tables
 from jaxtr.driver.reading.bound_trees import Sides, as_array, as_sides, branches, fitted
 
 
-def operand(bounds: Any, x0: PyTree) -> Sides | None:
-    """The lower and upper bound of each leaf of variables, checked as far as they are concrete."""
+def operand(bounds: Any, x0: PyTree, given: PyTree = None) -> Sides | None:
+    """The lower and upper bound of each leaf of variables, checked as far as they are concrete.
+
+    `given` is x0 as the user passed it, for the labels of any pandas tables.
+    """
     if bounds is None:
         return None
-    sides = _read(bounds, x0, "x0")
+    sides = _read(bounds, bound_trees.with_labels(x0, given), "x0")
     if crossed := _crossed(sides):
         low, high = crossed
         raise ValueError(
@@ -42,7 +46,9 @@ def _read(bounds: Any, x0: PyTree, name: str) -> Sides:
     elif isinstance(bounds, Mapping):
         parts = [_read(*branch) for branch in branches(bounds, x0, name)]
         return [b for part in parts for b in part[0]], [b for part in parts for b in part[1]]
-    elif hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+    elif tables.is_pandas(bounds) and bounds.ndim == 2 and (sides := _by_label(bounds, x0)):
+        return as_sides(sides, x0, name)
+    elif hasattr(bounds, "lb") and not tables.is_pandas(bounds):  # scipy.optimize.Bounds
         return as_sides((bounds.lb, bounds.ub), x0, name)
     elif isinstance(bounds, Iterator):  # zip(lower, upper)
         bounds = list(bounds)
@@ -59,6 +65,16 @@ def _read(bounds: Any, x0: PyTree, name: str) -> Sides:
             "it; a list of (min, max) pairs; or a dict that holds those for some of its keys."
         )
     return _two_by_two(bounds, x0, name) if are_pairs else as_sides(bounds, x0, name)
+
+
+def _by_label(frame: Any, x0: PyTree) -> list[Any] | None:
+    """The two sides in a DataFrame, if its rows or its columns have the names of the variables."""
+    if bound_trees.has_keys(x0):
+        names = list(x0) if isinstance(x0, Mapping) else list(getattr(x0, "_fields", ()))
+    else:
+        names = getattr(x0, "axes", [[]])[-1]
+    fitting = [t for t in (frame, frame.T) if t.shape[1] == 2 and t.index.isin(names).any()]
+    return [fitting[0].iloc[:, side] for side in (0, 1)] if len(fitting) == 1 else None
 
 
 def _two_by_two(table: Any, x0: PyTree, name: str) -> Sides:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
-from jaxtr.driver.reading import arguments
+from jaxtr.driver.reading import arguments, tables
 from jaxtr.driver.reading.selection import HELD, LISTED, MASKED, VARIED, Selection
 
 
@@ -102,6 +102,8 @@ class _Reader:
 
     def _leaf(self, leaf: Any, wrt: Any, path: tuple[Any, ...], in_equinox: bool) -> Any:
         arguments.refuse_mask(leaf, "x0")
+        if tables.is_pandas(wrt) and tables.is_pandas(leaf):
+            wrt = tables.in_order_of(wrt, leaf.axes, False, "wrt")
         mask = _as_mask(wrt, path)
         is_held = not isinstance(mask, jax.core.Tracer) and not mask.any()
         # By Equinox's convention only a module's floating-point arrays are trained.
@@ -131,7 +133,7 @@ def _converted(leaf: Any, is_held: bool) -> Any:
         return Static(leaf)
     if isinstance(leaf, numbers.Number | list):
         leaf = np.asarray(leaf)
-    elif arguments.is_table(leaf) and (array := arguments.as_array(leaf)) is not None:
+    elif tables.is_table(leaf) and (array := tables.as_array(leaf)) is not None:
         leaf = array
     if not layout.is_array(leaf):
         return Static(leaf)
@@ -159,6 +161,8 @@ def _split(wrt: Any, structure: Any, path: tuple[Any, ...]) -> list[Any]:
     if wrt is None or isinstance(wrt, bool | _Filter) or getattr(wrt, "shape", None) == ():
         return [wrt] * count
     kind = structure.node_data()[0]
+    if issubclass(kind, Mapping) and tables.is_pandas(wrt):
+        wrt = dict(wrt.items())
     is_sequence = isinstance(wrt, tuple | list) or getattr(wrt, "ndim", 0) == 1
     if issubclass(kind, tuple | list) and is_sequence and len(wrt) == count:
         return list(wrt)

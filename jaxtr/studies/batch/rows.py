@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
-from jaxtr.driver.reading import arguments
+from jaxtr.driver.reading import arguments, lists, tables
 from jaxtr.driver.reading.arguments import Arguments
 
 
@@ -55,6 +55,8 @@ def split(x0: PyTree, args: Any, args_axes: Any) -> tuple[Rows, Arguments]:
     given = arguments.read(args)
     own = _batched_arrays(given, args_axes)
     if own:
+        batched = [given.leaves[position] for position in own]
+        tables.refuse_reordered(batched, batched, "The batched args")
         wanted = _common_length(
             list(own.values()), "the batched args", "Mark a shared one with None in args_axes."
         )
@@ -101,8 +103,8 @@ def _batched_arrays(args: Arguments, args_axes: Any) -> dict[int, Any]:
 def _as_rows(leaf: Any) -> Any:
     if layout.is_array(leaf):
         return leaf
-    is_data = arguments.is_table(leaf) or (isinstance(leaf, list) and arguments.is_numbers(leaf))
-    return arguments.as_array(leaf) if is_data else None
+    is_data = tables.is_table(leaf) or (isinstance(leaf, list) and lists.is_numbers(leaf))
+    return tables.as_array(leaf) if is_data else None
 
 
 def _common_length(leaves: list[Any], name: str, remedy: str) -> int:

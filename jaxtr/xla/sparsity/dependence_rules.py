@@ -86,7 +86,8 @@ def _moving(move: Callable[..., Any]) -> Rule:
 
 
 def _broadcast(params: Any, shape: tuple[int, ...], sets: Sets) -> Sets:
-    new = [axis for axis in range(len(shape) - 1) if axis not in params["broadcast_dimensions"]]
+    kept = params["broadcast_dimensions"]
+    new = tuple(axis for axis in range(len(shape) - 1) if axis not in kept)
     return np.broadcast_to(np.expand_dims(sets, new), shape)
 
 
