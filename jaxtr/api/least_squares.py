@@ -36,6 +36,7 @@ def least_squares(
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
     **foreign: Never,
 ) -> Result:
     """Find a local minimiser of ½‖residual(x, *args)‖², or of a robust loss of the residuals.
@@ -78,6 +79,7 @@ def least_squares(
         history=history,
         callback=callback,
         progress=progress,
+        differentiate_unconverged=differentiate_unconverged,
     )
 
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, Never
 
-from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.diagnosis import warn_if_flat
 from jaxtr.core.result import Result
@@ -37,6 +37,7 @@ def minimize(
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
     **foreign: Never,
 ) -> Result:
     """Find a local minimiser of `fun(x, *args)`.
@@ -71,6 +72,8 @@ def minimize(
         callback: A Python function, called with the `State` after each accepted step. To stop the
             run, it returns True or raises StopIteration.
         progress: Whether to show progress: a bar with tqdm, else plain lines.
+        differentiate_unconverged: Differentiate a run that a limit ended as if the point that it
+            returns were the solution. Otherwise its derivative is NaN.
 
     Examples:
         >>> import jaxtr
@@ -88,6 +91,7 @@ def minimize(
         inputs.limits(max_steps, max_evaluations),
     )
     settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x, x0))
+    settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     seconds = inputs.time_limit(max_time)
     traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux))
     settings = with_hooks(settings, traced)

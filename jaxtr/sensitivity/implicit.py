@@ -7,7 +7,7 @@ bounds this holds for the free variables, and a held one follows its bound.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective, Point, dense_matrix
 from jaxtr.core.status import Status
 from jaxtr.core.stepping.box import Box
+from jaxtr.sensitivity import failures, regular
 from jaxtr.sensitivity.linear import solve_with_hessian
 
 T = TypeVar("T")
@@ -32,11 +33,22 @@ def detach(tree: T) -> T:
     )
 
 
-def attach(objective: Objective, point: Point, status: Array, box: Box | None = None) -> Point:
-    """The point, as a differentiable function of the objective's inputs and the bounds."""
+def attach(
+    objective: Objective,
+    point: Point,
+    status: Array,
+    box: Box | None = None,
+    unconverged: bool = False,
+) -> Point:
+    """The point, as a differentiable function of the objective's inputs and the bounds.
+
+    If `unconverged`, a point at which a limit ended the run counts as a solution.
+    """
     if box is None and not any(isinstance(leaf, jax.core.Tracer) for leaf in objective.inputs):
         return point
     solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
+    if unconverged:
+        solved |= status == Status.STEP_LIMIT
     return _solution(objective, point, solved, box)
 
 
@@ -54,78 +66,106 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
             "form them. If no derivative is wanted, wrap args in jax.lax.stop_gradient."
         )
     # Only what is perturbed: a zero tangent times an infinite partial derivative would be NaN.
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(tangents[0].inputs)
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-    theta = {index: objective.inputs[index] for index in moving}
-    vector = layout.to_vector(point.x)
-
-    def at(theta: dict[int, Array]) -> Objective:
-        inputs = [theta.get(index, leaf) for index, leaf in enumerate(objective.inputs)]
-        return dataclasses.replace(objective, inputs=inputs)
-
-    push = _pusher(objective)
-    d_value, d_grad = push(
-        lambda theta: (
-            at(theta).value_and_aux(vector, point.x)[0],
-            at(theta).gradient(vector, point.x),
-        ),
-        theta,
-        moving,
-    )
-    if box is None:
-        d_vector = solve_with_hessian(objective, point.x, vectors.scale(-1, d_grad), solved)
-        d_grad = vectors.zeros_like(d_grad)
-    else:
-        d_vector, d_value, d_grad = _within_box(
-            objective, point, solved, box, tangents[3], d_value, d_grad
-        )
-    d_aux = []
-    if layout.variables(point.aux):
-        d_aux = push(
-            lambda both: layout.variables(at(both[0]).value_and_aux(both[1], point.x)[1]),
-            (theta, vector),
-            (moving, d_vector),
-        )
-    d_x = layout.variables(layout.from_vector(d_vector, point.x))
-    d_g = layout.gradient_from_vector(d_grad, point.x)
-    return point, Point(_tangent(point.x, d_x), d_value, d_g, _tangent(point.aux, d_aux))
+    changes = _Changes(_perturbed(tangents[0].inputs), [*map(_perturbed, tangents[3] or ((), ()))])
+    solution = _Solution(objective, point, box, tuple(changes.inputs))
+    d_x, d_g, d_aux = failures.guarded(solution.tangents, changes, solved)
+    # f has a partial derivative at any point, unless that overflows or is NaN.
+    d_f = failures.guarded(solution.tangent_of_value, changes, solved | solution.has_partials())
+    return point, Point(_tangent(point.x, d_x), d_f, d_g, _tangent(point.aux, d_aux))
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def _within_box(
-    objective: Objective,
-    point: Point,
-    solved: Array,
-    box: Box,
-    d_box: Box,
-    d_value: Array,
-    d_grad: Vector,
-) -> tuple[Vector, Array, Vector]:
-    """The tangents of x, f and g, given the partial ones of f and g at fixed x."""
-    x, grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
-    free = box.free(x, grad)
-    held = jax.tree.map(lambda free: 1 - free, free)
-    product, d_held = objective.hessian_operator(point.x), vectors.zeros_like(x)
-    if not objective.has_reverse_mode():
-        product = functools.partial(_push_by_columns, lambda v: objective.gradient(v, point.x), x)
-    if not all(isinstance(d, SymbolicZero) for side in d_box for d in side):
+class _Changes(NamedTuple):
+    """The tangents that are not known to be zero, by position."""
 
-        def follow(g: Array, *sides: Any) -> Array:
-            lower, upper = (0 if isinstance(d, SymbolicZero) else d for d in sides)
-            return jnp.where(g > 0, lower, upper)
+    inputs: dict[int, Array]
+    sides: list[dict[int, Array]]  # Of the lower and of the upper bounds.
 
-        d_held = vectors.masked(tuple(map(follow, grad, *d_box)), held)
-        d_value += vectors.dot(grad, d_held)
-        d_grad = vectors.axpy(1, product(d_held), d_grad)
-    pull = vectors.masked(vectors.scale(-1, d_grad), free)
-    d_free = solve_with_hessian(objective, point.x, pull, solved, free)
-    d_grad = vectors.masked(vectors.axpy(1, product(d_free), d_grad), held)
-    return vectors.axpy(1, d_free, d_held), d_value, d_grad
+
+def _perturbed(tangents: Any) -> dict[int, Array]:
+    return {
+        index: tangent
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+
+class _Solution:
+    """A solution as a function of θ, the inputs at some positions, and of the bounds."""
+
+    def __init__(
+        self, objective: Objective, point: Point, box: Box | None, positions: tuple[int, ...]
+    ) -> None:
+        self.objective, self.point, self.push = objective, point, _pusher(objective)
+        self.theta = {index: objective.inputs[index] for index in positions}
+        x, self.grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
+        self.free = None if box is None else box.free(x, self.grad)
+        self.x = vectors.plus(x, regular.shift(*detach((objective, point, box))))
+
+    def tangents(self, changes: _Changes) -> tuple[list[Array], Any, list[Array]]:
+        """Of the variables in x, of g, and of the floating-point leaves of aux."""
+        objective, like = self.objective, self.point.x
+        there = layout.from_vector(self.x, like)
+        d_grad = self.push(lambda t: self._at(t).gradient(self.x, like), self.theta, changes.inputs)
+        if self.free is None:
+            d_x = solve_with_hessian(objective, there, vectors.scale(-1, d_grad))
+            d_grad = vectors.zeros_like(d_grad)
+        else:
+            product = objective.hessian_operator(there)
+            if not objective.has_reverse_mode():
+                gradient = functools.partial(objective.gradient, like=like)
+                product = functools.partial(_push_by_columns, gradient, self.x)
+            d_held = self._following_bounds(changes)
+            if any(changes.sides):
+                d_grad = vectors.plus(product(d_held), d_grad)
+            d_free = solve_with_hessian(objective, there, vectors.scale(-1, d_grad), self.free)
+            d_grad = vectors.masked(vectors.plus(product(d_free), d_grad), self._held())
+            d_x = vectors.plus(d_free, d_held)
+        d_aux = []
+        if layout.variables(self.point.aux):
+            d_aux = self.push(
+                lambda both: layout.variables(self._at(both[0]).value_and_aux(both[1], like)[1]),
+                (self.theta, self.x),
+                (changes.inputs, d_x),
+            )
+        of_x = layout.variables(layout.from_vector(d_x, like))
+        return of_x, layout.gradient_from_vector(d_grad, like), d_aux
+
+    def tangent_of_value(self, changes: _Changes) -> Array:
+        d_value = self.push(self._value, self.theta, changes.inputs)
+        if any(changes.sides):
+            # An infinite slope would make NaN of a bound that does not move.
+            slopes = jax.tree.map(jnp.nan_to_num, self.grad)
+            d_value += vectors.dot(slopes, self._following_bounds(changes)).astype(d_value.dtype)
+        return d_value
+
+    def has_partials(self) -> Array:
+        """Whether f and its derivatives by θ are finite."""
+        if self.objective.has_reverse_mode():
+            found = jax.value_and_grad(self._value)(self.theta)
+        else:
+            found = jax.jvp(self._value, (self.theta,), (jax.tree.map(jnp.ones_like, self.theta),))
+        return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(found)]).all()
+
+    def _at(self, theta: dict[int, Array]) -> Objective:
+        inputs = [theta.get(index, leaf) for index, leaf in enumerate(self.objective.inputs)]
+        return dataclasses.replace(self.objective, inputs=inputs)
+
+    def _value(self, theta: dict[int, Array]) -> Array:
+        return self._at(theta).value_and_aux(self.x, self.point.x)[0]
+
+    def _held(self) -> Vector:
+        return jax.tree.map(lambda free: 1 - free, self.free)
+
+    def _following_bounds(self, changes: _Changes) -> Vector:
+        lower, upper = changes.sides
+        moves = (
+            jnp.where(g > 0, lower.get(index, 0), upper.get(index, 0)).astype(g.dtype)
+            for index, g in enumerate(self.grad)
+        )
+        return vectors.masked(tuple(moves), self._held())
 
 
 def _pusher(objective: Objective) -> Callable[..., Any]:

@@ -21,9 +21,9 @@ _PROBES = 24
 
 
 def solve_with_hessian(
-    objective: Objective, x: layout.PyTree, b: Vector, solved: Array, free: Vector | None = None
+    objective: Objective, x: layout.PyTree, b: Vector, free: Vector | None = None
 ) -> Vector:
-    """H⁻¹b on the free variables. It is NaN if x is not `solved` or the system has no solution."""
+    """H⁻¹b on the free variables. It is NaN if the system has no solution."""
     method: Callable[[Operator, Vector], tuple[Vector, Array]] = _by_eigenvectors
     if vectors.size(b) > _DENSE_UP_TO:
         method = functools.partial(_by_conjugate_gradients, sparsity.band_of(objective, x))
@@ -32,8 +32,8 @@ def solve_with_hessian(
         b = vectors.masked(b, free)
         size = vectors.norm(b)
         u, error = method(matvec, vectors.scale(quotient(1, size), b))
-        sound = solved & (error <= jnp.finfo(size.dtype).eps ** 0.25)
-        # Zero stays zero, so that masking a failed lane keeps its NaN out of a batch's gradient.
+        sound = error <= jnp.finfo(size.dtype).eps ** 0.25
+        # Zero stays zero, so that masking such a run keeps its NaN out of a batch's gradient.
         u = vectors.scale(jnp.where(sound, size, jnp.nan), u)
         return vectors.select(size == 0, b, u)
 

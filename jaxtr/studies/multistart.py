@@ -47,6 +47,7 @@ def multistart(
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     **foreign: Never,
@@ -99,6 +100,7 @@ def multistart(
     )
     box = operand(bounds, blank_start(rows.x0), starts)
     settings = Settings(inputs.method_operand(method), test, limits, box)
+    settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     with program.tracing_for(mesh):
         traced = tracing.problem(fun, outline(rows.x0), selection, one_runs_args, bool(has_aux))
         settings = with_hooks(settings, traced)

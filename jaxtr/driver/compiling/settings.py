@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.objective import Objective
 from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     bounds: Any = None  # From `bounds.operand`.
     observers: Any = None
     hooks: Hooks = Hooks()
+    differentiate_unconverged: Static = Static(False)
 
 
 def with_hooks(settings: Settings, traced: Traced, models: Any = None) -> Settings:

@@ -71,7 +71,8 @@ def finished(result: Result, problem: Problem, settings: Settings) -> Result:
     """The result in the user's shape, as a differentiable function of the problem and bounds."""
     point = Point(result.x, result.fun, result.grad, result.aux)
     box = problem.box(settings.bounds)
-    x, fun, grad, aux = implicit.attach(problem.objective(), point, result.status, box)
+    unconverged = settings.differentiate_unconverged.content
+    x, fun, grad, aux = implicit.attach(problem.objective(), point, result.status, box, unconverged)
     return problem.whole_result(dataclasses.replace(result, x=x, fun=fun, grad=grad, aux=aux))
 
 
