@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.part import static
+from jaxtr.xla.programs import cost
 
-# Bounds the memory of a dense Hessian's intermediates at this many times a gradient's.
-_COLUMNS_AT_ONCE = 128
+_MOST_COLUMNS = 128  # Of a dense Hessian or Jacobian at once. More gain little speed.
+# Columns may always compute this many numbers together. XLA keeps a fraction: some tens of MB.
+_FREE_ENTRIES = 2**24
 
 
 class Point(NamedTuple):
@@ -109,12 +112,28 @@ def _for_each_variable(function: Callable[[Vector], Any], like: Vector) -> tuple
         unit = (jnp.arange(n) == index).astype(vectors.dtype(like))
         return function(vectors.unflatten(unit, like))
 
-    batches = -(-n // _COLUMNS_AT_ONCE)
+    # Traced once, both to be measured and to be mapped.
+    traced, shapes = jax.make_jaxpr(row, return_shape=True)(
+        jax.ShapeDtypeStruct((), jnp.result_type(int))
+    )
+
+    def replayed(index: Array) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(index))
+
+    batches = -(-n // _columns_at_once(traced.jaxpr, n))
     if batches == 1:
-        rows, shared = jax.vmap(row)(jnp.arange(n))
+        rows, shared = jax.vmap(replayed)(jnp.arange(n))
         return rows, jax.tree.map(lambda leaf: leaf[0], shared)
     # Padded to equal batches: a remainder would compile the objective a second time.
     indices = jnp.arange(batches * -(-n // batches)).reshape(batches, -1)
-    rows, shared = lax.map(jax.vmap(row), indices)
+    rows, shared = lax.map(jax.vmap(replayed), indices)
     rows = rows.reshape(indices.size, *rows.shape[2:])[:n]
     return rows, jax.tree.map(lambda leaf: leaf[0, 0], shared)
+
+
+def _columns_at_once(column: Any, n: int) -> int:
+    """As many as need no more memory than the data that they read, or the matrix that they fill."""
+    allowed = max(_FREE_ENTRIES, cost.entries(column.constvars), n * cost.entries(column.outvars))
+    return min(
+        max(allowed // max(cost.entries_computed(column, column.invars), 1), 1), _MOST_COLUMNS
+    )

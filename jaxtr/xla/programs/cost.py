@@ -1,5 +1,6 @@
-"""A rough count of the arithmetic in a traced program. For JAX 0.10 to 0.12."""
+"""A rough count of the arithmetic and the memory in a traced program. For JAX 0.10 to 0.12."""
 
+import itertools
 import math
 from typing import Any
 
@@ -23,6 +24,30 @@ def operations(node: Any) -> float:
     return sum(map(_of_equation, getattr(node, "eqns", ())))
 
 
+def entries(atoms: Any) -> int:
+    """How many numbers these variables of a jaxpr hold. A symbolic length counts as 1."""
+    shapes = (getattr(atom.aval, "shape", ()) for atom in atoms)
+    return sum(math.prod(n for n in shape if isinstance(n, int)) for shape in shapes)
+
+
+def entries_computed(jaxpr: Any, sources: Any) -> int:
+    """How many numbers a jaxpr computes from these of its operands: what `vmap` would multiply."""
+    total, varying = 0, set(map(id, sources))
+    for equation in jaxpr.eqns:
+        flags = [id(atom) in varying for atom in equation.invars]
+        if not any(flags):
+            continue
+        varying.update(map(id, equation.outvars))
+        total += entries(equation.outvars)
+        name, params = jaxprs.operation(equation)
+        if name == "jit":
+            inner = params["jaxpr"].jaxpr
+            total += entries_computed(inner, itertools.compress(inner.invars, flags))
+        else:
+            total += sum(entries(each.outvars) for each in jaxprs.equations([*params.values()]))
+    return total
+
+
 def widest_matrix(jaxpr: Any) -> int:
     """The greatest length that any array in the program has along each of two axes."""
     atoms = (atom for equation in jaxprs.equations(jaxpr) for atom in equation.invars)
@@ -42,13 +67,13 @@ def _of_equation(equation: Any) -> float:
     inner = operations(tuple(params.values()))
     if inner and not name.startswith(("scatter", "reduce")):
         return inner * params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
-    entries = sum(map(math.prod, outputs))
+    count = sum(map(math.prod, outputs))
     if name == "dot_general":
-        entries *= math.prod(inputs[0][axis] for axis in params["dimension_numbers"][0][0])
+        count *= math.prod(inputs[0][axis] for axis in params["dimension_numbers"][0][0])
     elif name == "conv_general_dilated":
-        entries *= math.prod(inputs[1]) // inputs[1][params["dimension_numbers"].rhs_spec[0]]
+        count *= math.prod(inputs[1]) // inputs[1][params["dimension_numbers"].rhs_spec[0]]
     elif name in _FACTORISATIONS:
-        entries *= inputs[0][-1]
+        count *= inputs[0][-1]
     elif name in _FUNCTIONS:
-        entries *= _PER_FUNCTION
-    return max(entries, _VECTOR)
+        count *= _PER_FUNCTION
+    return max(count, _VECTOR)
