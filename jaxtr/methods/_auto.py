@@ -1,5 +1,6 @@
 """The default method."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,7 +13,7 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective
 from jaxtr.core.residuals import ResidualObjective
-from jaxtr.core.stepping.stages import in_stages
+from jaxtr.core.stepping.stages import Staged, in_stages
 from jaxtr.methods._gauss_newton import for_residuals
 from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_banded
 from jaxtr.parts.handover import Crawling, MissingCurvature
@@ -40,17 +41,47 @@ _DIGIT_ON_A_CHAIN = 50
 
 @parts.part
 class Auto:
-    """A choice of method that waits until the problem is known."""
+    """A choice of method that waits until the problem is known.
+
+    It has the fields of a `TrustRegion`. Any that is not None replaces what would be chosen.
+    """
 
     initial_radius: Scalar | None = None
+    model: parts.Model | None = None
+    subproblem: parts.Subproblem | None = None
+    reference: parts.Reference | None = None
+    radius: parts.RadiusRule | None = None
+    acceptance: parts.Acceptance | None = None
+    padded_ratio: bool | None = parts.static(None)
+    reference_on_rejection: bool | None = parts.static(None)
+    patience: int | None = parts.static(None)
 
     def validate(self) -> None:
-        lbfgs(initial_radius=self.initial_radius).validate()
+        if self.radius is not None and self.initial_radius is not None:
+            raise ValueError(
+                "initial_radius belongs to auto's own radius rule, which `radius` replaces. "
+                "Drop it, and set the first radius in your rule."
+            )
+        self.with_own_parts(lbfgs(initial_radius=self.initial_radius)).validate()
+
+    def with_own_parts(self, method: TrustRegion) -> TrustRegion:
+        """A model or subproblem solver goes into the first stage, and the rest into every stage."""
+        names = (field.name for field in dataclasses.fields(TrustRegion) if not field.kw_only)
+        own = {name: value for name in names if (value := getattr(self, name)) is not None}
+        if isinstance(method, Staged):
+            shared = {name: own[name] for name in own.keys() - {"model", "subproblem"}}
+            own["later"] = tuple(dataclasses.replace(each, **shared) for each in method.later)
+        return dataclasses.replace(method, **own)
 
     def choose(
         self, objective: Objective, x: layout.PyTree, is_bounded: bool, models: Any
     ) -> TrustRegion:
         """A run under way keeps its `models`, whatever its objective now costs."""
+        return self.with_own_parts(self._preset(objective, x, is_bounded, models))
+
+    def _preset(
+        self, objective: Objective, x: layout.PyTree, is_bounded: bool, models: Any
+    ) -> TrustRegion:
         n, radius = vectors.size(layout.to_vector(x)), self.initial_radius
         if isinstance(objective, ResidualObjective) and (fit := for_residuals(objective, n)):
             return fit(initial_radius=radius)
@@ -103,6 +134,6 @@ def auto(*, initial_radius: Scalar | None = None) -> Auto:
     or `bfgs` if both are small. The second is `newton` for up to 100 variables and `newton_banded`
     beyond, which is `newton_cg` unless the Hessian has a band. It is left out if JAX cannot form
     second derivatives. For residuals it is a Gauss-Newton method, which uses a band too.
-    `initial_radius` bounds the first step.
+    `initial_radius` bounds the first step. `dataclasses.replace` can set any part, as in a preset.
     """
     return Auto(initial_radius)
