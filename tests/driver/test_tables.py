@@ -29,10 +29,6 @@ def value(fun, *args):
     return float(jax.jit(objective.function)(objective.inputs, P)[0])
 
 
-def is_refusal(error):
-    return "to_numpy" in " ".join([str(error), *getattr(error, "__notes__", ())])
-
-
 def misfit(p, df):
     return p[0] * df["t"] - df["y"]
 
@@ -110,7 +106,7 @@ def test_an_objective_gives_what_pandas_gives_or_is_refused(
     try:
         found = value(fun, frame)
     except (AttributeError, TypeError) as error:
-        assert is_refusal(error)
+        assert "to_numpy" in str(error)
     else:
         assert found == pytest.approx(truth, nan_ok=True, abs=1e-9)
 
@@ -153,6 +149,12 @@ def test_a_column_that_serves_as_an_index_keeps_its_meaning_too(name):
 def test_pandas_is_not_handed_such_a_column_as_a_plain_array():
     with pytest.raises((TypeError, ValueError), match="to_numpy"):
         value(lambda p, df: p[df.group].sum() + df.y.sort_index().loc[df.group > 0].sum(), MIXED)
+
+
+def test_an_error_of_jaxs_own_gains_the_remedy():
+    with pytest.raises((TypeError, ValueError)) as caught:
+        value(lambda p, df: jax.lax.exp(misfit(p, df)).sum(), FRAME)
+    assert "to_numpy" in str(caught.value)
 
 
 def test_a_frame_keeps_its_labels_within_a_jitted_helper():

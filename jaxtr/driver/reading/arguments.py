@@ -53,7 +53,7 @@ def first_that_works(args: Arguments, attempt: Callable[[Arguments], T]) -> T:
             found = attempt(reading)
         except Exception as error:
             if reading.has_stand_ins and labelled.REMEDY not in str(error):
-                error.add_note(f"If a table in args is the cause: {labelled.REMEDY}")
+                error.args = (f"{error}\nA table in args may be the cause. {labelled.REMEDY}",)
             errors.append(error)
         else:
             _refuse_two_meanings(reading, attempt)

@@ -25,7 +25,7 @@ ONLY_FOR_ARRAYS = ("reshape", "ravel", "flatten")
 
 
 def _refuse(what: str) -> NoReturn:
-    raise TypeError(f"jaxtr cannot trace {what} with the meaning that it has for a table. {REMEDY}")
+    raise TypeError(f"jaxtr cannot keep a table's meaning in {what}. {REMEDY}")
 
 
 class StandIn:
@@ -96,6 +96,9 @@ class Labelled(StandIn):
         return self._like(~self.values)
 
     abs = __abs__
+
+    def astype(self, dtype: Any) -> "Labelled":
+        return self._like(self.values.astype(dtype))
 
     def to_numpy(self) -> Any:
         return self.values
