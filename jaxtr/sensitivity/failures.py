@@ -29,12 +29,12 @@ def guarded(linear: Callable[[Any], Any], tangents: Any, is_sound: Array) -> Any
 
 
 def _marked(tree: Any, is_sound: Array) -> Any:
-    """NaN for each entry that is not zero, if the run failed; else zero. It is its own transpose."""
+    """NaN for each nonzero entry if the run failed, and else zero. It is its own transpose."""
 
     def mark(leaf: Array) -> Array:
         return jnp.where(is_sound | (leaf == 0), jnp.zeros_like(leaf), jnp.nan)
 
-    # Only as a linear solve does JAX transpose, batch and differentiate a function that it is given.
+    # Only as a linear solve can a function be declared linear, and also be batched.
     return lax.custom_linear_solve(
         lambda tree: tree, tree, lambda _, tree: jax.tree.map(mark, tree), symmetric=True
     )

@@ -6,7 +6,6 @@ bounds this holds for the free variables, and a held one follows its bound.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.vectors import Vector
-from jaxtr.core.objective import Objective, Point, dense_matrix
+from jaxtr.core.objective import Objective, Point
 from jaxtr.core.status import Status
 from jaxtr.core.stepping.box import Box
-from jaxtr.sensitivity import failures, regular
+from jaxtr.sensitivity import failures, pushing, regular
 from jaxtr.sensitivity.linear import solve_with_hessian
 
 T = TypeVar("T")
@@ -98,7 +97,11 @@ class _Solution:
     def __init__(
         self, objective: Objective, point: Point, box: Box | None, positions: tuple[int, ...]
     ) -> None:
-        self.objective, self.point, self.push = objective, point, _pusher(objective)
+        self.objective, self.point, self.push = (
+            objective,
+            point,
+            pushing.suited_to(objective, point.x),
+        )
         self.theta = {index: objective.inputs[index] for index in positions}
         x, self.grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
         self.free = None if box is None else box.free(x, self.grad)
@@ -116,7 +119,7 @@ class _Solution:
             product = objective.hessian_operator(there)
             if not objective.has_reverse_mode():
                 gradient = functools.partial(objective.gradient, like=like)
-                product = functools.partial(_push_by_columns, gradient, self.x)
+                product = functools.partial(pushing.by_columns, gradient, self.x)
             d_held = self._following_bounds(changes)
             if any(changes.sides):
                 d_grad = vectors.plus(product(d_held), d_grad)
@@ -166,46 +169,6 @@ class _Solution:
             for index, g in enumerate(self.grad)
         )
         return vectors.masked(tuple(moves), self._held())
-
-
-def _pusher(objective: Objective) -> Callable[..., Any]:
-    """A way to find tangents that reverse mode can then transpose."""
-    if not objective.has_reverse_mode():
-        return _push_by_columns
-    return _push if objective.second_order() == "forward" else _push_by_transposing
-
-
-def _push_by_columns(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
-    """Through the whole Jacobian, for a function that has only forward derivatives."""
-    vector = layout.to_vector(primal)
-    if not vector:
-        return _push(function, primal, tangent)
-    output = jax.eval_shape(function, primal)
-
-    def column(unit: Vector) -> Vector:
-        return layout.to_vector(_push(function, primal, layout.from_vector(unit, primal)))
-
-    columns = dense_matrix(column, vector)
-    flat = vectors.matmul(vectors.flatten(layout.to_vector(tangent)).astype(columns.dtype), columns)
-    like = jax.eval_shape(layout.to_vector, output)
-    return layout.from_vector(vectors.unflatten(flat, like), vectors.zeros_shaped(output))
-
-
-def _push(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
-    return jax.jvp(function, (primal,), (tangent,))[1]
-
-
-def _push_by_transposing(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
-    """A tangent that exists only to be transposed: reverse mode, for a `custom_vjp` objective."""
-
-    @jax.custom_vjp
-    def wrapped(primal: Any) -> Any:
-        return function(primal)
-
-    wrapped.defvjp(
-        lambda primal: jax.vjp(function, primal), lambda pull, cotangent: pull(cotangent)
-    )
-    return _push(wrapped, primal, tangent)
 
 
 def _tangent(tree: Any, of_variables: list[Array]) -> Any:

@@ -62,6 +62,28 @@ def test_the_best_of_a_study_ignores_a_start_outside_the_domain():
     assert jax.jit(jax.grad(best))(2.0) == pytest.approx(4)
 
 
+def test_a_batch_of_objectives_with_a_reverse_rule_only():
+    @jax.custom_vjp
+    def scaled(w, x):
+        return w * x
+
+    scaled.defvjp(lambda w, x: (scaled(w, x), (w, x)), lambda kept, c: (c * kept[1], c * kept[0]))
+
+    def solve(w, a):
+        result = jaxtr.minimize(lambda x: (scaled(w, x) - a) ** 2, 0.0, **SMALL)
+        return jnp.where(result.success, result.x + result.fun, 0)
+
+    def total(w):
+        return jax.vmap(solve, (None, 0))(w, np.array([1, np.nan, 3])).sum()
+
+    traced = jax.jit(total)
+    assert jax.jit(jax.grad(traced))(2.0) == pytest.approx(-1)  # Of (1 + 3)/w.
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.eval_shape(jax.grad(jax.grad(traced)), 2.0)
+    with pytest.raises(TypeError, match="forward-mode"):
+        jax.jit(jax.jacfwd(traced)).lower(2.0)
+
+
 def test_a_variable_held_where_its_slope_or_curvature_is_infinite():
     @jax.jit
     def jacobians(a, power, coupling):
