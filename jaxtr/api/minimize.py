@@ -50,8 +50,8 @@ def minimize(
     Args:
         fun: A JAX function that returns a real scalar.
         x0: The start: an array, a number, a list of numbers or a pytree.
-        args: Further arguments. Arrays are traced, as are lists and tables that `fun` uses as
-            arrays. Anything else reaches `fun` as it is.
+        args: Further arguments. Arrays are traced, as are lists that `fun` uses as arrays. A pandas
+            table keeps pandas's meaning, or is refused. Anything else reaches `fun` as it is.
         method: A preset's name, or a method object from `jaxtr.methods` or `jaxtr.TrustRegion`.
         has_aux: Whether `fun` returns a pair (value, aux).
         wrt: What varies: booleans in a pytree like x0, where one may stand for a subtree or an
