@@ -4,14 +4,14 @@ import sys
 from collections.abc import Callable
 from typing import Any, Never
 
-from jaxtr.algebra.layout import PyTree
+from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.diagnosis import warn_if_flat
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver.compiling import tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
-from jaxtr.driver.reading import arguments, inputs, keywords, variables
+from jaxtr.driver.reading import arguments, inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running import plain
 from jaxtr.driver.running.observers import Observers
@@ -37,6 +37,7 @@ def minimize(
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
     **foreign: Never,
 ) -> Result:
     """Find a local minimiser of `fun(x, *args)`.
@@ -49,8 +50,8 @@ def minimize(
     Args:
         fun: A JAX function that returns a real scalar.
         x0: The start: an array, a number, a list of numbers or a pytree.
-        args: Further arguments. Arrays are traced, as are lists and tables that `fun` uses as
-            arrays. Anything else reaches `fun` as it is.
+        args: Further arguments. Arrays are traced, as are lists that `fun` uses as arrays. A pandas
+            table keeps pandas's meaning, or is refused. Anything else reaches `fun` as it is.
         method: A preset's name, or a method object from `jaxtr.methods` or `jaxtr.TrustRegion`.
         has_aux: Whether `fun` returns a pair (value, aux).
         wrt: What varies: booleans in a pytree like x0, where one may stand for a subtree or an
@@ -71,6 +72,8 @@ def minimize(
         callback: A Python function, called with the `State` after each accepted step. To stop the
             run, it returns True or raises StopIteration.
         progress: Whether to show progress: a bar with tqdm, else plain lines.
+        differentiate_unconverged: Differentiate a run that a limit ended as if the point that it
+            returns were the solution. Otherwise its derivative is NaN.
 
     Examples:
         >>> import jaxtr
@@ -79,16 +82,18 @@ def minimize(
         (True, [3.0, 3.0])
     """
     keywords.refuse(minimize, foreign)
-    x0, selection = variables.read(x0, wrt)
+    tables.refuse_reordered(x0, args, "x0 and args")
+    x, selection = variables.read(x0, wrt)
     # A plain call shows its progress between slices, and needs no call from compiled code.
     observers = Observers.checked(history, callback, progress and not is_plain_call())
     test, limits = (
         inputs.stopping(gtol, stop, xtol, ftol),
         inputs.limits(max_steps, max_evaluations),
     )
-    settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x0))
+    settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x, x0))
+    settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     seconds = inputs.time_limit(max_time)
-    traced = tracing.problem(fun, x0, selection, arguments.read(args), bool(has_aux))
+    traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux))
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)

@@ -15,7 +15,7 @@ from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
-from jaxtr.driver.reading import inputs, keywords, variables
+from jaxtr.driver.reading import inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running.observers import Observers
 from jaxtr.driver.running.plain import thawed
@@ -47,6 +47,7 @@ def multistart(
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     **foreign: Never,
@@ -79,6 +80,7 @@ def multistart(
         [(-1.03, 2), (0.97, 1)]
     """
     keywords.refuse(multistart, foreign)
+    tables.refuse_reordered(starts, args, "starts and args")
     x0, selection = variables.read(starts, wrt, batched=True)
     rows, one_runs_args = split(x0, args, args_axes)
     _check_mesh(mesh, rows)
@@ -96,8 +98,9 @@ def multistart(
         inputs.stopping(gtol, stop, xtol, ftol),
         inputs.limits(max_steps, max_evaluations),
     )
-    box = operand(bounds, blank_start(rows.x0))
+    box = operand(bounds, blank_start(rows.x0), starts)
     settings = Settings(inputs.method_operand(method), test, limits, box)
+    settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     with program.tracing_for(mesh):
         traced = tracing.problem(fun, outline(rows.x0), selection, one_runs_args, bool(has_aux))
         settings = with_hooks(settings, traced)
