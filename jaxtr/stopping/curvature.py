@@ -18,8 +18,6 @@ _MOST_DIFFERENCES = 30  # As many products as `Steihaug` spends on the exact Hes
 # that one was missed.
 _MISSED = 0.01
 _JOLT = 0.03  # Of each size, at random, so that the second search meets every direction too.
-_MOST_IF_SUSPECT = 200  # For a run that seems to have no minimum.
-_ALL_BUT_LEVEL = -1 / 3  # eps to this power, times the rounding error of a slope.
 _BOOST = 100  # By which a shift grows when rounding is about to hide its curvature,
 _CLEAR = 30  # which is when that is below so many times the rounding error.
 
@@ -42,24 +40,14 @@ class Search(NamedTuple):
     slope: Any  # Along w, as it would be at x + w.
 
 
-def search(
-    site: Site,
-    first: Any,
-    second: Any,
-    units: Any,
-    response: Any,
-    is_level: Any,
-    is_suspect: Any,
-    drift: Any,
-) -> Search:
+def search(site: Site, first: Any, second: Any, units: Any, errors: Any, is_level: Any) -> Search:
     """Make the first search if `first`, and the second if `second` and it can show anything.
 
-    `units` is None for a method that makes no first search. `response` and `is_level` are from the
-    probes. If `is_suspect`, the second search comes at once, and starts from `drift`.
+    `units` is None for a method that makes no first search. The probes have found the `errors` of
+    the gradient, and the variables along which f `is_level`.
     """
     xp, n, zero = site.xp, site.count, site.zero
     most = min(2 * n + 1, _MOST_DIFFERENCES)
-    most_second = xp.where(is_suspect, zero + _MOST_IF_SUSPECT, _MOST_DIFFERENCES)
     sizes = abs(site.x) + site.eps**0.25 * site.extent
     by_size = xp.where(site.extent > 0, site.extent, site.reach)
     by_model = by_size if units is None else units
@@ -67,17 +55,18 @@ def search(
     (ratio,) = xp.sums(xp.where(by_model > 0, by_size / by_model, 0))
     by_model = xp.where(by_model > 0, by_model * (ratio / n), by_size)
     random = xp.where(site.is_free & ~is_level, site.random(), 0)
-    travel = site.travel + _JOLT * by_size * random
+    # Variables along which f is level need no search to be told from the others.
+    level_travel = xp.where(is_level & site.has_moved, site.travel, 0)
+    has_level = xp.sums(abs(level_travel))[0] > 0
+    travel = xp.where(has_level, level_travel, site.travel + _JOLT * by_size * random)
     travel = xp.where(site.blocks(travel) | ~site.is_free, 0, travel)
-    travel = xp.where(is_suspect, drift, travel)
     starts = by_model * random, travel
-    model_size, own_size, model_start, own_start, level_travel, energy = xp.sums(
+    model_size, own_size, model_start, own_start, whole_error = xp.sums(
         (sizes / by_model) ** 2,
         (sizes / by_size) ** 2,
         random**2,
         (travel / by_size) ** 2,
-        xp.where(is_level, abs(site.travel), 0),
-        response * site.size,
+        errors * site.size,
     )
     # A few √eps of one variable, unless rounding would spoil a shift that is spread over all.
     share = min(max(8 * (site.eps / n) ** 0.5, 1000 * site.eps), 0.02)
@@ -96,7 +85,7 @@ def search(
     def read(last: Search, sample: Sample) -> Search:
         u = by_size if units is None else xp.where(last.is_second, by_size, by_model)
         v, pull = last.w / u, u * sample.y
-        square, size, rounding = xp.sums(v * v, abs(pull), abs(last.w) * response)
+        square, size, rounding = xp.sums(v * v, abs(pull), abs(last.w) * errors)
         scale = xp.where(last.scale > 0, last.scale, size / last.reach)
         bend = xp.quotient(sample.curvature / last.reach / last.reach, scale)
         curvature = xp.quotient(bend, square)
@@ -105,14 +94,10 @@ def search(
         negligible = site.eps**0.5 / 4 * stiffest
         is_negative = (curvature < -negligible) & (last.boost == 1) & ~sample.is_clipped
 
-        rounding = site.eps * (rounding / n**0.5 + site.eps**0.5 * energy)
+        rounding = rounding + site.eps**0.5 * whole_error  # Rounding leaves a little of all in w.
         slope, is_far = sample.curvature / last.reach, last.is_second & (last.reach >= FAR)
         is_faint = last.is_second & ~is_far & (slope <= _CLEAR * rounding)
-        # Where the search can tell no more, what f resists this little counts as level.
-        is_last = is_suspect & (last.differences + 1 >= most_second)
-        most_slope = xp.where(is_last, site.eps**_ALL_BUT_LEVEL * rounding, rounding)
-        is_level = (is_far | is_last) & (slope <= most_slope * last.reach / FAR)
-        is_level = is_level & (sample.rise <= site.rounding + most_slope)
+        is_level = is_far & (slope <= rounding) & (sample.rise <= site.rounding + rounding)
         is_lower = (is_far & sample.is_lower(site)) | (is_level & sample.is_clipped & sample.finite)
         leads_down = is_negative | is_lower
         is_weak = ~last.is_second & (curvature <= negligible)
@@ -127,11 +112,10 @@ def search(
         along, image_square = xp.sums(v * image, image * image)
         v = v - xp.quotient(along, image_square) * image
         square, fourth = xp.sums(v * v, (v * v) ** 2)
-        left = xp.where(is_suspect, square / own_start, xp.sqrt(fourth))
-        has_vanished = xp.where(last.is_second, left, square) <= _MISSED**2
+        has_vanished = xp.where(last.is_second, xp.sqrt(fourth), square) <= _MISSED**2
         boost = xp.where(is_faint, _BOOST * last.boost, last.boost)
         differences = last.differences + xp.where(is_faint, 0.5, zero + 1)
-        allowed = xp.where(last.is_second, most_second, most)
+        allowed = xp.where(last.is_second, zero + _MOST_DIFFERENCES, most)
         goes_on = (steps | (is_faint & ~leads_down)) & ~has_vanished & (differences < allowed)
         goes_on = goes_on & sample.finite & (last.is_second | ~sample.is_clipped)
 
@@ -161,18 +145,16 @@ def search(
         if units is None:
             return found
         # The second search also looks again for a saddle, which poor units can make look level.
-        is_needed = (second & (level_travel > 0)) | ~found.is_convex
+        is_needed = (second & has_level) | ~found.is_convex
         turns = ~(goes_on | last.is_second | found.is_negative) & is_needed & (own_start > 0)
         following = second_start._replace(is_convex=found.is_convex, is_in_doubt=found.is_in_doubt)
         return xp.select(xp.once(turns), following, found)
 
-    second_start = start = begun(~site.no)._replace(
-        goes_on=second & (is_suspect | (own_start > _MISSED**2))
-    )
+    second_start = start = begun(~site.no)._replace(goes_on=second & (own_start > _MISSED**2))
     if units is not None:
         second_start = second_start._replace(goes_on=~site.no)
         # At the origin nothing has the units of x, and the exact Hessian must decide.
-        can_begin = first & ~is_suspect & (model_size > 0) & (model_start > 0)
+        can_begin = first & (model_size > 0) & (model_start > 0)
         start = start._replace(is_convex=model_start == 0, is_in_doubt=first & (model_size == 0))
         start = xp.select(can_begin, begun(site.no), start)
     return site.sample_while(start, lambda last: last.reach * last.w, read)

@@ -141,6 +141,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         value = xp.where(is_stuck, site.value, xp.minimum(site.value, energy + site.gained))
         quiet = is_quiet(probes)
         may_grow = quiet | (g * d < eps**1.5 * value) | ~probes.has_responded
+        may_grow = may_grow | ((most_noise > 0) & (g <= _MARGIN * jitter))  # It is all noise.
         # Rounding error alone can change its sign, in a variable that f ignores.
         crosses = is_odd & (weaker >= (_MARGIN + 1) * g) & (site.has_moved | is_measurable | is_far)
         crosses = crosses & ~is_noisy
@@ -153,6 +154,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         is_open = probes.is_open & ~(crosses | is_level)
         keeps_its_sign = is_far & is_odd & (weaker < g)
         fails = is_open & (probes.rounds >= _ALL_MOVE) & (~may_grow | keeps_its_sign)
+        # Where f is noisy, a gradient of exactly zero is what cancellation has left of one.
+        is_lost = site.has_moved & (g == 0) & (most_noise > site.rounding - site.noise)
+        fails = fails | (is_open & (probes.rounds >= _ALL_MOVE) & is_lost)
         is_against = (behind > 0) != (sample.asked > 0)
         is_suspect = probes.is_suspect | (probes.is_open & crosses & is_against)
         still_open, failures, suspects = xp.sums(*map(site.number, (is_open, fails, is_suspect)))

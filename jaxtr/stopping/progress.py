@@ -18,11 +18,13 @@ _STRIKES = 4
 # A distant minimum is reached in a few dozen steps, as the radius speeds up. An x that grows so
 # many times in each of so many stretches in a row is on a slope without end.
 _GROWTH, _GROWTHS = 100, 3
+_LONGEST = 4  # Times the first stretch.
 _LONG_RUN = 100  # Trials. From then on, two evaluations for each stretch are a small share.
 
 
 class Standing(NamedTuple):
     review: Review  # With a new stretch begun, if the last is over.
+    is_exact: Any  # Its present stage has the true Hessian.
     is_idle: Any  # It has sat through more idle trials than its patience allows.
     is_stuck: Any  # That, or it has crept for several stretches.
     is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
@@ -40,9 +42,10 @@ class Standing(NamedTuple):
 def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standing:
     """`size` is that of x."""
     check, review, best, eps = state.check, state.check.review, state.best.f, criteria.eps
-    patience = criteria.patience[0]
+    patience, is_exact = criteria.patience[0], xp.asarray(criteria.is_exact[0])
     if criteria.is_staged:
         patience = xp.where(state.stage.number == 0, *criteria.patience)
+        is_exact = xp.where(state.stage.number == 0, *criteria.is_exact)
     whole, noise = check.first_value - best, state.progress.noise
     rounding = rounding_of(best, eps) + noise
 
@@ -60,9 +63,11 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
     )
     growths = xp.where(size > _GROWTH * review.stretch_size, review.growths + 1, 0)
     growths = xp.where(is_over, growths, review.growths)
-    # Longer runs have longer stretches, which keeps the cost of their reviews small.
+    # Longer runs have longer stretches, unless their steps are costly beside a review.
     length = patience + records.BEYOND_PATIENCE
-    length = length if criteria.ftol is not None else xp.maximum(length, state.steps >> 3)
+    if criteria.ftol is None:
+        longer = xp.minimum(xp.maximum(length, state.steps >> 3), _LONGEST * length)
+        length = xp.where(is_exact, length, longer)
     review = review._replace(
         stretch_ends=xp.where(is_over, state.steps + length, review.stretch_ends),
         stretch_value=xp.where(is_over, best, review.stretch_value),
@@ -94,6 +99,7 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
     )
     return Standing(
         review,
+        is_exact,
         is_idle,
         is_idle | (is_over & (strikes >= _STRIKES)),
         is_level,

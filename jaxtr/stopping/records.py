@@ -32,6 +32,7 @@ class Review(NamedTuple):
     retry_grad: Array
     moves: Array  # How often a verdict has moved x to a lower point.
     went_back: Array  # Whether the run has started again from its best point.
+    explored: Array  # Whether it has been moved ahead, from `Records.anchor`.
     handed_on: Array  # Whether a stage has stalled and left the run to the next.
     was_cut: Array  # Whether the last verdict ran out of evaluations.
     cause: Array  # These three are the `Findings`.
@@ -70,7 +71,7 @@ def start(state: State, patience: int, magnification: Any) -> Records:
         count,
         count,
     )
-    review = Review(*stretch, count, value, grad, count, no, no, no, count, nowhere, nowhere)
+    review = Review(*stretch, count, value, grad, count, no, no, no, no, count, nowhere, nowhere)
     scalars = (no, no, no, count, count, value, grad, grad, jnp.zeros_like(grad))
     return Records(*scalars, x, x, extent, review, magnification)
 

@@ -7,6 +7,7 @@ from jaxtr.stopping.probes import Probes
 from jaxtr.stopping.site import Site
 
 _OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
+_DIGITS_LEFT = 0.55  # Of the dtype's, which the work of g along the way must keep: just over half.
 _RUN_FAR, _BLAMED = 0.5, 0.9  # Of a variable's size, and of all the noise.
 _STEEP = 0.1  # Of f, as the change that the slopes at x would still bring over its size.
 
@@ -41,8 +42,9 @@ def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
 def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
     """Whether f and g have both lost their digits along the way, and the variables to blame."""
     xp, blur = site.xp, probes.jitter * abs(site.travel)
-    is_lost = probes.is_level & site.has_moved & (probes.noise > site.rounding - site.noise)
+    is_silent = probes.is_level | (probes.is_open & (site.g == 0))
+    is_lost = is_silent & site.has_moved & (probes.noise > site.rounding - site.noise)
     total, lost = xp.sums(blur, site.number(is_lost))
-    is_blurred = (probes.noise > 0) & (total > site.eps ** (2 / 3) * (site.value + site.gained))
+    is_blurred = (probes.noise > 0) & (total > site.eps**_DIGITS_LEFT * (site.value + site.gained))
     has_run_far = abs(site.travel) > _RUN_FAR * site.extent
     return is_blurred | (lost > 0), has_run_far & (is_lost | (blur > _BLAMED * total))

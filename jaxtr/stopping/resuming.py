@@ -28,8 +28,9 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
     moves = takes(actions.MOVE, actions.LEAVE_SADDLE)
     retries, asks_hessian = takes(actions.RETRY), takes(actions.ASK_HESSIAN)
     teaches = takes(actions.RETRY, actions.TEACH) & (criteria.is_default and criteria.is_ours)
-    jumps = moves | takes(actions.GO_BACK, actions.SHAKE)
-    is_renewed = moves | takes(actions.MAGNIFY, actions.GO_BACK, actions.HAND_ON)
+    explores = takes(actions.EXPLORE)
+    jumps = moves | explores | takes(actions.GO_BACK, actions.SHAKE)
+    is_renewed = moves | explores | takes(actions.MAGNIFY, actions.GO_BACK, actions.HAND_ON)
     starts = jumps | is_renewed | (retries & ~teaches)
 
     stage = state.stage
@@ -53,6 +54,7 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
         retry_grad=xp.where(retries, check.lowest_grad, review.retry_grad),
         moves=xp.where(moves, review.moves + 1, review.moves),
         went_back=review.went_back | goes_back,
+        explored=review.explored | explores,
         handed_on=review.handed_on | takes(actions.HAND_ON),
         flat=parted(review.flat),
         at_fault=parted(review.at_fault),
@@ -66,6 +68,8 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
         best = best._replace(f=xp.where(rescales, float("inf"), best.f))
 
     target = xp.where(goes_back, joined(layout.to_vector(state.best.x)), verdict.target)
+    anchor = xp.where(explores, joined(layout.to_vector(state.x)), joined(check.anchor))
+    anchor = xp.where(goes_back, target, anchor)
     nfev = state.nfev + verdict.evaluations
     changed_fields = {
         "status": xp.where(takes(actions.END), verdict.status, state.status),
@@ -83,6 +87,7 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
             is_due=unfinished,
             idle=xp.where(is_renewed | retries, 0, check.idle),
             lowest_grad=xp.where(is_renewed, float("inf"), check.lowest_grad),
+            anchor=parted(anchor),
             review=review,
             magnification=magnification,
         ),

@@ -101,8 +101,8 @@ class Site:
         """The shift of the free variables, with each entry reversed that would leave the box."""
         if self.criteria.box is None:
             return shift
-        leaves = (self.x + shift < self._lower) | (self.x + shift > self._upper)
-        return self.xp.where(self.is_free, self.xp.where(leaves, -shift, shift), 0)
+        turned = joined(self.criteria.box.turn_inwards(parted(self.x), parted(shift)))
+        return self.xp.where(self.is_free, turned, 0)
 
     def number(self, flags: Any) -> Any:
         """Flags as ones and zeros, to be added up."""

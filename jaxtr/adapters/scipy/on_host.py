@@ -47,7 +47,7 @@ def _suited(method: Any, request: Request) -> Any:
     has_hessian = request.hess is not None or request.hessp is not None
     if isinstance(chosen, Auto) and has_hessian:  # Whoever writes a Hessian expects it to be used.
         preset = methods.newton if request.x0.size <= DENSE_UP_TO else methods.newton_cg
-        return preset(initial_radius=chosen.initial_radius)
+        return chosen.with_own_parts(preset(initial_radius=chosen.initial_radius))
     if _takes_products(chosen) and request.box is not None and not has_hessian:
         raise ValueError(
             "With bounds this method needs hess or hessp, as differences of jac "

@@ -50,6 +50,14 @@ class Box(NamedTuple):
         held = self.blocks(x, vectors.scale(-1, grad))
         return jax.tree.map(lambda held, x: (~held).astype(x.dtype), held, x)
 
+    def turn_inwards(self, x: Vector, shift: Vector) -> Vector:
+        """The shift, with each entry reversed that would leave the box."""
+
+        def entries(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            return (1 - 2 * ((x + d < lower) | (x + d > upper)).astype(d.dtype)) * d
+
+        return jax.tree.map(entries, x, shift, *self)
+
 
 def evaluate_within(box: Box | None, objective: Objective, x: PyTree) -> tuple[Point, Array | int]:
     """The point, and the evaluations that it took.
