@@ -29,10 +29,10 @@ class Roughness(NamedTuple):
     jump: Any  # The change in the slope at the last point, over that share.
     sharpest: Any  # The largest jump that mattered, over its share again: a curvature.
     repeats: Any  # Points at which the jump was that of the last.
-    stills: Any  # Points at which no entry of the gradient had changed.
     noise: Any  # In f.
     is_wrong: Any
     jumps: Any
+    is_cornered: Any  # The first point was not finite.
     no_gradient: Any  # The variables whose gradient was not finite, though f was.
 
     @property
@@ -52,9 +52,7 @@ def measure(site: Site, wanted: Any) -> Roughness:
         matters = abs(sample.curvature) > _JUMP * abs(sample.slope)
         sharpest = xp.maximum(last.sharpest, xp.where(matters, abs(jump) / last.distance, 0))
         is_same = matters & (jump > 0) & (abs(jump - last.jump) <= _SAME * jump)
-        far_moves, changes = xp.sums(
-            site.number(abs(sample.asked) > LARGE_SHIFT * site.reach), abs(sample.y)
-        )
+        (far_moves,) = xp.sums(site.number(abs(sample.asked) > LARGE_SHIFT * site.reach))
         # Terms that cancel may be far larger than x is, so a mismatch is followed beyond its size.
         is_far = (_FARTHER * last.distance > LARGE_SHIFT) & (~is_wrong | (far_moves > 0))
         return Roughness(
@@ -64,15 +62,15 @@ def measure(site: Site, wanted: Any) -> Roughness:
             jump=jump,
             sharpest=sharpest,
             repeats=last.repeats + site.number(is_same),
-            stills=last.stills + site.number(sample.finite & (changes == 0)),
             noise=xp.maximum(last.noise, noise),
             is_wrong=xp.where(sample.finite, is_wrong, last.is_wrong),
             jumps=xp.where(
                 sample.finite, sharpest > _BEYOND_CURVATURE * abs(jump) / last.distance, last.jumps
             ),
+            is_cornered=~sample.finite & (last.points == 0),
             no_gradient=sample.no_gradient,
         )
 
     nearest = zero + _NEAREST_ULPS * min(site.criteria.block_eps)
-    start = Roughness(wanted, zero, nearest, *[zero] * 5, site.no, site.no, site.nowhere)
+    start = Roughness(wanted, zero, nearest, *[zero] * 4, *[site.no] * 3, site.nowhere)
     return site.sample_while(start, lambda last: last.distance * direction, read)

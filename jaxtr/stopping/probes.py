@@ -33,7 +33,7 @@ _HIDDEN_ULPS = 16  # A change in f of fewer than these cannot be measured.
 _NOISY_VALUES = 0.01  # Of the whole decrease. With more noise in f, the run may have fallen by it.
 _NOISY_GRADIENT = 0.03  # Of the response, as the part that is alike on the two sides.
 _JAGGED = 0.1  # Likewise for one entry. The rounding of x alone stays far below it.
-_NOISE_ROUNDS = 2
+_NOISE_ROUNDS = 3
 _FTOL_SHARE = 1 / 30  # f is within ftol of the whole decrease if x is within √ftol of its travel.
 
 
@@ -92,6 +92,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
             length = xp.maximum(length, enough)
         length = xp.where(is_quiet(probes), xp.minimum(length, 4 * large * site.reach), length)
         moves = probes.is_open | (probes.rounds < _ALL_MOVE)
+        # A variable without a gradient may sit on a jump in f. It waits for the large shifts.
+        is_silent = (site.g == 0) & ~(probes.has_responded | site.has_moved)
+        moves = moves & ~(is_silent & (probes.rounds > 0) & (probes.rounds <= _ALL_MOVE))
         moves = xp.where(probes.passed, probes.is_suspect, moves)
         ahead = site.inwards(xp.where(moves, direction * length, 0))
         return xp.where(probes.is_behind, -probes.shift, ahead)
@@ -119,11 +122,14 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
             behind = xp.where(2 * abs(sample.s) < d, -ahead, behind)
         weaker, stronger = xp.minimum(abs(ahead), abs(behind)), xp.maximum(abs(ahead), abs(behind))
         is_first = probes.rounds == 0
-        response = xp.where(is_first, stronger / share(site.zero), probes.response)
+        response = xp.where(is_first, weaker / share(site.zero), probes.response)
         energy, even, odd = xp.sums(
             response * site.size, abs(ahead + behind) * d, abs(ahead - behind) * d
         )
-        noise, is_small = xp.maximum(noise, probes.noise_ahead), probes.rounds <= _ALL_MOVE
+        noise, is_small = (
+            xp.maximum(noise, probes.noise_ahead),
+            ~is_first & (probes.rounds <= _ALL_MOVE),
+        )
         is_jagged = is_small & (abs(ahead + behind) > _JAGGED * abs(ahead - behind))
         jitter = xp.maximum(probes.jitter, xp.where(is_jagged, abs(ahead + behind), 0))
         most_noise = xp.maximum(probes.noise, xp.where(is_small, noise, 0))
@@ -131,7 +137,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         is_noisy = is_noisy & (even > _NOISY_GRADIENT * odd)
 
         # Noise can pass one round by chance, so then the first rounds only measure it.
-        is_noisy = is_noisy | ((most_noise > 0) & (probes.rounds < _NOISE_ROUNDS))
+        is_noisy = is_noisy | ((noise + most_noise > 0) & (probes.rounds < _NOISE_ROUNDS))
 
         is_odd = ((ahead > 0) & (behind < 0)) | ((ahead < 0) & (behind > 0))
         is_measurable = stronger * site.reach > unmeasurable(energy)
@@ -155,7 +161,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         keeps_its_sign = is_far & is_odd & (weaker < g)
         fails = is_open & (probes.rounds >= _ALL_MOVE) & (~may_grow | keeps_its_sign)
         # Where f is noisy, a gradient of exactly zero is what cancellation has left of one.
-        is_lost = site.has_moved & (g == 0) & (most_noise > site.rounding - site.noise)
+        is_lost = site.has_run_out & (g == 0) & (most_noise > site.rounding - site.noise)
         fails = fails | (is_open & (probes.rounds >= _ALL_MOVE) & is_lost)
         is_against = (behind > 0) != (sample.asked > 0)
         is_suspect = probes.is_suspect | (probes.is_open & crosses & is_against)

@@ -14,7 +14,7 @@ _NEW_LOW = 0.5  # Of ‖g‖. The lowest of many noisy gradients falls more slow
 _CREEPING = 0.01  # Of what one step would gain if f were as smooth as it was at first.
 # A smooth bend looks like a kink until the steps have shrunk to its scale. A stretch whose gain
 # rounding hides counts twice.
-_STRIKES = 4
+_STRIKES, _MOST_STRIKES = 4, 40
 # A distant minimum is reached in a few dozen steps, as the radius speeds up. An x that grows so
 # many times in each of so many stretches in a row is on a slope without end.
 _GROWTH, _GROWTHS = 100, 3
@@ -27,6 +27,7 @@ class Standing(NamedTuple):
     is_exact: Any  # Its present stage has the true Hessian.
     is_idle: Any  # It has sat through more idle trials than its patience allows.
     is_stuck: Any  # That, or it has crept for several stretches.
+    is_spent: Any  # It has brought no measurable progress for a great many.
     is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
     is_long: Any  # A stretch has ended, in a run that is long enough to be worth a brief probe.
     gains_little: Any  # By `ftol`.
@@ -102,6 +103,7 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
         is_exact,
         is_idle,
         is_idle | (is_over & (strikes >= _STRIKES)),
+        is_level & (strikes >= _MOST_STRIKES),
         is_level,
         is_over & (state.steps >= _LONG_RUN),
         gains_little,

@@ -32,7 +32,7 @@ class Review(NamedTuple):
     retry_grad: Array
     moves: Array  # How often a verdict has moved x to a lower point.
     went_back: Array  # Whether the run has started again from its best point.
-    explored: Array  # Whether it has been moved ahead, from `Records.anchor`.
+    explored: Array  # How far it has been moved ahead from `Records.anchor`, as `Way.length`.
     handed_on: Array  # Whether a stage has stalled and left the run to the next.
     was_cut: Array  # Whether the last verdict ran out of evaluations.
     cause: Array  # These three are the `Findings`.
@@ -62,17 +62,21 @@ def start(state: State, patience: int, magnification: Any) -> Records:
     x, count = layout.to_vector(state.x), jnp.zeros((), jnp.int32)
     extent = jax.tree.map(jnp.abs, x) if state.check is None else state.check.extent
     value, grad = (jnp.full((), jnp.inf, like.dtype) for like in (state.value, state.radius))
-    no, nowhere = count > 0, tuple(jnp.zeros_like(block, bool) for block in x)
+    zero, no, nowhere = (
+        jnp.zeros_like(grad),
+        count > 0,
+        tuple(jnp.zeros_like(block, bool) for block in x),
+    )
     stretch = (
         state.steps + patience + BEYOND_PATIENCE,
         value,
         grad,
-        jnp.zeros_like(grad),
+        zero,
         count,
         count,
     )
-    review = Review(*stretch, count, value, grad, count, no, no, no, no, count, nowhere, nowhere)
-    scalars = (no, no, no, count, count, value, grad, grad, jnp.zeros_like(grad))
+    review = Review(*stretch, count, value, grad, count, no, zero, no, no, count, nowhere, nowhere)
+    scalars = (no, no, no, count, count, value, grad, grad, zero)
     return Records(*scalars, x, x, extent, review, magnification)
 
 

@@ -8,7 +8,8 @@ from jaxtr.stopping.site import Site
 
 _OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
 _DIGITS_LEFT = 0.55  # Of the dtype's, which the work of g along the way must keep: just over half.
-_RUN_FAR, _BLAMED = 0.5, 0.9  # Of a variable's size, and of all the noise.
+_BLAMED = 0.9  # Of all the noise, as the share of a variable that is named.
+_UNMOVED = 1e-3  # Of a variable's size.
 _STEEP = 0.1  # Of f, as the change that the slopes at x would still bring over its size.
 
 
@@ -18,7 +19,9 @@ def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
     effect = probes.response * abs(site.x)  # Zero in the variable's place would show in f.
     matters = (site.value < effect) & (site.value > eps * effect)  # An exact fit needs no doubting.
     shrunk, vanished = (matters & (abs(site.x) < eps**k * site.extent) for k in (0.5, 1))
-    unmoved = (abs(site.travel) < 1e-3 * site.extent) & (site.g != 0)
+    unmoved = (abs(site.travel) + site.extent - abs(site.x) < _UNMOVED * site.extent) & (
+        site.g != 0
+    )
     size, first_size, pull, shrinks, stays, travelled = xp.sums(
         abs(site.x),
         abs(site.x - site.travel),
@@ -43,8 +46,8 @@ def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
     """Whether f and g have both lost their digits along the way, and the variables to blame."""
     xp, blur = site.xp, probes.jitter * abs(site.travel)
     is_silent = probes.is_level | (probes.is_open & (site.g == 0))
-    is_lost = is_silent & site.has_moved & (probes.noise > site.rounding - site.noise)
+    is_lost = is_silent & site.has_run_out & (probes.noise > site.rounding - site.noise)
     total, lost = xp.sums(blur, site.number(is_lost))
     is_blurred = (probes.noise > 0) & (total > site.eps**_DIGITS_LEFT * (site.value + site.gained))
-    has_run_far = abs(site.travel) > _RUN_FAR * site.extent
-    return is_blurred | (lost > 0), has_run_far & (is_lost | (blur > _BLAMED * total))
+    has_fallen = (is_blurred | (lost > 0)) & (site.gained > 0)
+    return has_fallen, site.has_run_out & (is_lost | (blur > _BLAMED * total))

@@ -54,7 +54,7 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
         retry_grad=xp.where(retries, check.lowest_grad, review.retry_grad),
         moves=xp.where(moves, review.moves + 1, review.moves),
         went_back=review.went_back | goes_back,
-        explored=review.explored | explores,
+        explored=xp.where(explores, review.explored, check.review.explored),
         handed_on=review.handed_on | takes(actions.HAND_ON),
         flat=parted(review.flat),
         at_fault=parted(review.at_fault),

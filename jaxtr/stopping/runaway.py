@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 from jaxtr.stopping.site import FAR, Sample, Site
 
 _LONG = 0.03  # Of the whole way. A run that has come less far on negligible gains was refining x.
-_LOPSIDED = 4  # Near a minimiser, the slope at x − w is twice that at x + w/2.
+# How much steeper f must be at x − w than at x + w/2. Near a minimiser that is 4, and along a curved
+# valley 16. A long drift is suspect in itself, and begins where f has all but levelled out.
+_LOPSIDED, _LOPSIDED_DRIFT = 64, 8
 _WEAK = 0.01  # Of the slope that a typical direction shows at the same distance.
 _CLEAR = 10  # Times the rounding error, for a slope behind x to be real.
 _NEAREST = 1e-9  # Of w, from x − w. A leap can take x so many times farther than the slope's end,
@@ -21,41 +23,65 @@ _FIRST_RETREAT = 2**-14  # About three times what those leave in doubt.
 _WELL_ABOVE, _POLYNOMIAL = 300, 12
 
 
-class Drift(NamedTuple):
+class Way(NamedTuple):
+    """A part of the way that the run has come, along which f may be level."""
+
+    w: Any
+    exists: Any
+    is_drift: Any
+    length: Any  # Squared, in shares of each variable's size.
+
+
+def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
+    """The first that is long: the way along the variables in which f is level, the drift on
+    negligible gains, or the part of the way that the search for curvature left `weak`."""
+    xp = site.xp
+    along_level = xp.where(is_level & site.has_moved, site.travel, 0)
+    drift, travel, level, overlap, square = xp.sums(
+        *(site.in_sizes(each) ** 2 for each in (site.drift, site.travel, along_level)),
+        site.in_sizes(weak) * site.in_sizes(site.travel),
+        site.in_sizes(weak) ** 2,
+    )
+    is_drift = (level == 0) & (drift > _LONG**2 * travel)
+    w = xp.first((level > 0, along_level), (is_drift, site.drift), otherwise=weak)
+    exists = (level > 0) | is_drift | (has_weak & (overlap > _LONG * square))
+    length = xp.first((level > 0, level), (is_drift, drift), otherwise=square)
+    return Way(xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length)
+
+
+class View(NamedTuple):
     goes_on: Any
     is_behind: Any
     ahead: Any  # The slope away from x, at x + `FAR`·w.
+    bend: Any  # wᵀHw, by the change in that slope.
     is_lower: Any  # Than at x; or as low, and on a bound.
     is_level: Any
     falls: Any  # It is level, and the gradient says that it still falls.
     is_suspect: Any  # f is nearly level ahead of x, and far steeper behind.
 
 
-def look_along_drift(site: Site, wanted: Any, energy: Any, errors: Any) -> tuple[Drift, Any, Any]:
-    """Look along the way w that the run has come on negligible gains. Also w, and if it is long."""
-    xp, no = site.xp, site.no
-    w = xp.where(site.blocks(site.drift) | ~site.is_free, 0, site.drift)
-    drift, travel, in_sizes, error = xp.sums(
-        xp.quotient(w, site.extent) ** 2,
-        xp.quotient(site.travel, site.extent) ** 2,
-        xp.quotient(w, site.size) ** 2,
-        errors * abs(w),
+def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> View:
+    xp, no, w = site.xp, site.no, way.w
+    relative, error, moved = xp.sums(
+        xp.quotient(w, site.size) ** 2, errors * abs(w), xp.where(site.has_moved, abs(w), 0)
     )
+    typical = energy * xp.minimum(relative / site.count, 1)
+    least_steep = _CLEAR * error + site.eps**0.75 * site.gained
 
-    def read(last: Drift, sample: Sample) -> Drift:
+    def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower(site)
         is_level = sample.finite & (slope <= site.eps**0.5 * error) & (sample.rise <= site.rounding)
         is_lower = is_lower | (is_level & sample.is_clipped)
-        is_weak = sample.finite & (slope <= _WEAK * energy * xp.minimum(in_sizes / site.count, 1))
-        goes_on, falls = is_weak & ~(is_lower | is_level), is_level & (slope < -error)
-        ahead = Drift(goes_on, ~no, slope, is_lower, is_level, falls, no)
-        is_lopsided = sample.finite & (slope > _LOPSIDED * last.ahead)
-        return xp.select(last.is_behind, last._replace(goes_on=no, is_suspect=is_lopsided), ahead)
+        goes_on = sample.finite & (slope <= _WEAK * typical) & ~(is_lower | is_level)
+        falls = is_level & (slope < -error) & (moved > 0)
+        bend = abs(sample.curvature) / FAR**2
+        ahead = View(goes_on, ~no, slope, bend, is_lower, is_level, falls, no)
+        lopsided = xp.where(way.is_drift, site.zero + _LOPSIDED_DRIFT, _LOPSIDED) * abs(last.ahead)
+        is_suspect = sample.finite & (slope > lopsided + least_steep) & (sample.rise > 0)
+        return xp.select(last.is_behind, last._replace(goes_on=no, is_suspect=is_suspect), ahead)
 
-    is_long = drift > _LONG**2 * travel
-    start = Drift(wanted & is_long, no, site.zero, no, no, no, no)
-    found = site.sample_while(start, lambda last: xp.where(last.is_behind, -w, FAR * w), read)
-    return found, w, is_long
+    start = View(wanted & way.exists, no, site.zero, site.zero, no, no, no, no)
+    return site.sample_while(start, lambda last: xp.where(last.is_behind, -w, FAR * w), read)
 
 
 class Edge(NamedTuple):
@@ -73,7 +99,7 @@ class Edge(NamedTuple):
     sets_in: Any  # It grows as a penalty does.
 
 
-def look_behind(site: Site, wanted: Any, w: Any, slope_ahead: Any, errors: Any) -> Edge:
+def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy: Any) -> Edge:
     """Given that f is level ahead of x along w, and that the gradient has about these errors.
 
     If it is level behind x too, it simply ignores that direction. Otherwise bisection finds where
@@ -82,13 +108,12 @@ def look_behind(site: Site, wanted: Any, w: Any, slope_ahead: Any, errors: Any) 
     """
     xp, zero = site.xp, site.zero
     # A drift begins where f has all but levelled out, so look back as far as the run has come.
-    in_sizes = xp.quotient(w, site.extent)
     square, along, error = xp.sums(
-        in_sizes**2, in_sizes * xp.quotient(site.travel, site.extent), abs(w) * errors
+        site.in_sizes(w) ** 2, site.in_sizes(w) * site.in_sizes(site.travel), abs(w) * errors
     )
     back = xp.minimum(xp.maximum(xp.quotient(along, square), 1), 1 / _LONG)
-    rounding = back * (error + back * slope_ahead) + site.eps * xp.minimum(site.gained, site.value)
-    rounding = _CLEAR * rounding
+    scale = xp.minimum(site.gained, site.value + energy)
+    rounding = _CLEAR * (back * (error + back * bend) + site.eps * scale)
 
     def read(edge: Edge, sample: Sample) -> Edge:
         is_first, retreats = edge.looks == 0, edge.looks > _BISECTIONS

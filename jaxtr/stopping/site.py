@@ -70,6 +70,8 @@ class Site:
         self.size = abs(self.x) + self.block_eps**0.5 * self.extent
         # A large move. If the run has hardly moved a variable, assume a scale of at least 1.
         self.has_moved = abs(self.travel) > self.block_eps**0.5 * xp.maximum(self.extent, 1)
+        self.has_run_out = self.has_moved & (2 * abs(self.travel) > self.extent)
+        self.has_run_out = self.has_run_out & (2 * abs(self.x) > self.extent)
         self.reach = xp.where(self.has_moved, self.extent, xp.maximum(self.extent, 1))
 
         self.value = abs(state.value).astype(self.dtype)
@@ -103,6 +105,9 @@ class Site:
             return shift
         turned = joined(self.criteria.box.turn_inwards(parted(self.x), parted(shift)))
         return self.xp.where(self.is_free, turned, 0)
+
+    def in_sizes(self, shift: Any) -> Any:
+        return self.xp.quotient(shift, self.extent)
 
     def number(self, flags: Any) -> Any:
         """Flags as ones and zeros, to be added up."""

@@ -13,6 +13,7 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.stopping import curvature, magnify, noise, probes, progress, resolution, runaway
 from jaxtr.stopping.choice import Criteria
+from jaxtr.stopping.progress import Standing
 from jaxtr.stopping.records import Review
 from jaxtr.stopping.site import FAR, Site
 
@@ -35,12 +36,13 @@ from jaxtr.stopping.site import FAR, Site
 
 MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
 _MOST_MOVES = 8  # A run that is still being moved ahead after so many is on a slope without end.
+_STAYED = 0.3  # Of the way by which a run was moved ahead.
 _HIGHER_ULPS = 100  # Of f and of its whole decrease. Two ends on one level differ by less.
 _NOISY = 0.01  # Of the whole decrease. With more noise in f and a rough g, the run fell by noise.
-_NAMED = 0.1  # Of its size, as the part of w for which a variable is said to run away.
 _NOISE_MARGIN = 4  # Times the largest of a few samples of noise, which others will not exceed.
-_SHAKE_ULPS = 2
+_SHARE = 0.1  # Of the way or of the whole decrease, as a part that matters.
 _STEEPENED = 100  # Times the first gradient.
+_SHAKE_ULPS = 2
 
 
 class Verdict(NamedTuple):
@@ -52,17 +54,60 @@ class Verdict(NamedTuple):
     evaluations: Any
 
 
+class _Near(NamedTuple):
+    """What the probes have shown."""
+
+    was_probed: Any
+    is_stationary: Any
+    leads_down: Any
+    is_singular: Any
+    cancels: Any
+    has_fallen: Any  # Into rounding noise.
+    saw_noise: Any
+    energy: Any
+    shift: Any  # Of the last probe.
+    errors: Any  # Of each entry of the gradient.
+    is_level: Any
+    is_flat: Any
+    is_noisy: Any
+
+    @property
+    def is_unresolved(self) -> Any:
+        return self.is_singular | self.cancels | self.has_fallen
+
+
+class _Far(NamedTuple):
+    """What the looks along the way have shown."""
+
+    is_lower: Any
+    explores: Any
+    has_climbed: Any
+    runs_away: Any
+    w: Any
+    length: Any
+
+
+class _Trouble(NamedTuple):
+    """What holds a run up."""
+
+    status: Any
+    cause: Any
+    is_rough: Any
+    is_wrong: Any  # The gradient.
+    has_fallen: Any
+    noise: Any  # In f, if the run can go on by g with it; else zero.
+    no_gradient: Any
+
+
 def verify(
     xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
 ) -> Verdict:
-    site = Site(xp, criteria, state, evaluate, budget)
+    site, check = Site(xp, criteria, state, evaluate, budget), state.check
     size, outward = xp.sums(abs(site.x), xp.maximum(-site.g * site.x, 0))
-    check, run = state.check, progress.assess(xp, criteria, state, size)
-    review = run.review
-    no, nowhere, zeros = site.no, site.nowhere, xp.zeros_like(site.x)
+    run = progress.assess(xp, criteria, state, size)
 
     # 1. Some ends need no look at f.
-    rescales = no
+    rescales = site.no
     if criteria.magnifies:
         rescales = (check.longest == 0) & magnify.is_needed(check.magnification, state.value)
     is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
@@ -71,164 +116,201 @@ def verify(
     can_look, is_stuck = xp.once((can_look, can_look & run.is_stuck))
 
     # 2. Is x stationary?
-    is_stationary = was_probed = leads_down = is_singular = cancels = runs_away = no
-    response, is_level, is_flat, energy, target = zeros, nowhere, nowhere, site.zero, site.x
-    is_unresolved = has_fallen = explores = stayed = has_climbed = is_level_ahead = (
-        is_lower_ahead
-    ) = no
-    w, errors, noisy = zeros, zeros, nowhere
-    if criteria.is_default:
-        was_probed = can_look & (check.at_rest | is_stuck | run.is_level)
-        is_brief = can_look & run.is_long & ~was_probed
-        seen = probes.probe(site, was_probed | is_brief, is_stuck, is_brief)
-        leads_down, target = seen.leads_down & was_probed, site.x + seen.shift
-        is_stationary = seen.passed & ~leads_down
-        response, is_level, is_flat = seen.response, seen.is_level, seen.is_flat
-        energy = seen.energy
-        is_singular, cancels = resolution.check(site, state, seen)
-        is_unresolved = (was_probed | is_brief) & (is_singular | cancels)
-        has_fallen, noisy = resolution.has_fallen_into_noise(site, seen)
-        # While f alone is noisy the run goes on by g, so first it must have tried that.
-        has_fallen = has_fallen & was_probed & (seen.passed | is_stuck | (site.noise > 0))
-        is_unresolved = is_unresolved | has_fallen
-        errors = site.eps * response / site.count**0.5 + seen.jitter * site.number(seen.noise > 0)
+    near = _look_near(site, state, run, can_look, is_stuck)
+    is_open = can_look & ~(near.leads_down | near.is_unresolved)
+    has_ended = is_open & (near.is_stationary | is_stuck)
 
-        # 3. Has the run come a long way on negligible gains? Then f must rise farther on.
-        wanted = can_look & ~(leads_down | is_unresolved)
-        drift, w, is_long = runaway.look_along_drift(site, wanted, energy, errors)
-        has_ended = wanted & (is_stationary | is_stuck)
-        is_lower_ahead = drift.is_lower | (drift.falls & ~has_ended)
-        # Other parts of w can hide that f is level. The loop takes them out, if it is moved ahead:
-        # at a minimiser it then finds its way back, or ends higher.
-        explores = has_ended & drift.is_suspect & ~review.explored
-        height = (state.value - state.best.f).astype(site.dtype)
-        is_higher = (height > _HIGHER_ULPS * site.eps * (site.value + site.gained)) & ~is_stuck
-        has_climbed = has_ended & review.explored & is_long & is_higher
-        stayed = has_ended & review.explored & is_long & ~is_higher
-        is_level_ahead = (has_ended & drift.is_level) | stayed
-        is_level_ahead = xp.where(is_lower_ahead, review.moves >= _MOST_MOVES, is_level_ahead)
-
-    # 4. Does f curve down anywhere, or not at all along some part of the way?
-    is_settled = is_unresolved | explores | is_lower_ahead | is_level_ahead
-    looks_around = (is_stationary & ~is_settled) | (check.is_met & is_finite)
+    # 3. Does f curve down anywhere? `ftol` asks for no minimiser, once the run has left its start.
+    looks_around = (is_open & near.is_stationary) | (check.is_met & is_finite)
     if criteria.ftol is not None:
         looks_around = looks_around & (check.is_met | (site.gained == 0))
+        has_ended = has_ended & (looks_around | is_stuck)
     by_differences = criteria.is_staged and criteria.seeks_saddles
-    is_in_doubt, is_saddle, slope, ahead = no, no, site.zero, FAR * w
+    is_saddle = is_in_doubt = has_weak = site.no
+    weak = descent = xp.zeros_like(site.x)
     if criteria.is_default or by_differences:
-        looks_far = (looks_around & is_stationary) | (is_stuck & ~(leads_down | is_settled))
-        looks_far = looks_far & criteria.is_default
         first, units = looks_around & ~run.is_exact, joined(units) if by_differences else None
-        found = curvature.search(site, first, looks_far, units, errors, is_level)
-        is_in_doubt = first & (found.is_in_doubt | (criteria.has_rough_units & ~found.is_convex))
-        is_saddle, slope = found.is_negative & looks_around, found.slope
-        leads_down, is_lower_ahead = leads_down | is_saddle, is_lower_ahead | found.is_lower
-        has_lower_value = found.is_lower | (drift.is_lower if criteria.is_default else no)
-        ahead = xp.where(is_settled, ahead, found.reach * found.w)
-        target = xp.where(is_saddle | is_lower_ahead | explores, site.x + ahead, target)
-        w = xp.where(is_settled, w, found.w)
-        is_level_ahead = is_level_ahead | (found.is_level & looks_far)
+        found = curvature.search(site, first, has_ended & criteria.is_default, units, near.is_level)
+        is_saddle, is_in_doubt = looks_around & (found.descent != 0), found.is_in_doubt
+        weak, descent = found.w, found.descent * found.w
+        has_weak = has_ended & found.is_second & ~found.has_vanished
 
-    # 5. If it is level ahead, has the run come down a slope without end?
-    if criteria.is_default:
-        edge = runaway.look_behind(site, is_level_ahead, w, slope, errors)
-        runs_away = edge.is_sudden | ((edge.is_steep | stayed) & ~edge.sets_in)
-        runs_away = runs_away | (has_lower_value & (review.moves >= _MOST_MOVES))
-    leads_down = (leads_down | is_lower_ahead) & (review.moves < _MOST_MOVES) & ~is_unresolved
-    is_minimiser = (is_stationary & ~(is_unresolved | runs_away | leads_down)) | is_met
+    # 4. Does f rise far ahead, or has the run come down a slope without end?
+    far = _look_far(site, state, near, is_open & ~is_saddle, has_ended, is_stuck, weak, has_weak)
+    moves = (near.leads_down | is_saddle | far.is_lower) & (run.review.moves < _MOST_MOVES)
+    moves = moves & ~near.is_unresolved
+    is_decided = near.is_unresolved | far.runs_away | moves
+    is_minimiser = (near.is_stationary & ~is_decided) | is_met
 
-    # 6. If the run is held up, by what?
-    has_failed = can_look & ~(is_minimiser | is_unresolved | runs_away | leads_down)
-    is_held_up = has_failed & (is_stuck | (was_probed & (check.idle > 0)))
-    status, cause, at_fault, measured = run.status, int(Cause.NONE), nowhere, site.noise
-    is_rough = finds_noise = no
-    if criteria.is_default or criteria.is_ours:
-        rough = noise.measure(site, is_held_up)
-        is_rough = rough.jumps | (rough.noise > 0) | (check.blocked > 0)
-        # Where f has lost its digits and g has not, the run goes on by g.
-        finds_noise = criteria.is_ours & ~rough.is_wrong & (rough.noise > site.rounding / 2)
-        has_fallen = has_fallen | (
-            rough.jumps & (rough.noise > _NOISY * site.gained) & (site.gained > 0)
-        )
-        measured = xp.where(finds_noise, _NOISE_MARGIN * rough.noise, measured)
-        at_fault = rough.no_gradient & (status == Status.NON_FINITE)
-        is_stall = (status == Status.STALLED) | (status == Status.PRECISION_LIMIT)
-        is_noisy = ~rough.is_wrong & ((rough.noise > 0) | (site.noise > 0))
-        has_kink = is_stall & rough.has_kink & ~is_noisy
-        is_noise = is_stall & ~has_kink & (is_noisy | rough.jumps | run.is_near_stationary)
-        status = xp.first(
-            (has_kink, int(Status.STALLED)),
-            (is_noise, int(Status.PRECISION_LIMIT)),
-            otherwise=status,
-        )
-        cause = xp.first((has_kink, int(Cause.KINK)), (is_noise, int(Cause.NOISE)), otherwise=cause)
-    # A run that creeps on a smooth f is slow, but may yet arrive.
+    # 5. If the run is held up, by what? One that creeps on a smooth f is slow, but may yet arrive.
+    has_failed = can_look & ~(is_minimiser | is_decided)
+    trouble = _diagnose(site, state, run, has_failed & (is_stuck | near.saw_noise))
     has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (site.gained > 0)
-    is_hopeless = run.is_idle | is_rough | run.is_near_stationary | has_steepened
-    is_hopeless = has_failed & is_stuck & is_hopeless
+    cannot_arrive = run.is_idle | run.is_spent | run.is_near_stationary | has_steepened
+    is_hopeless = has_failed & is_stuck & (cannot_arrive | trouble.is_rough)
+    is_hopeless = is_hopeless | (trouble.is_wrong & (site.gained <= site.rounding))
+    has_fallen = near.has_fallen | trouble.has_fallen
+    # f still falls outwards at about the run's average rate, and only overflow has stopped it.
+    overflows = (trouble.status == Status.NON_FINITE) & (outward > _SHARE * site.gained)
+    overflows = overflows & is_hopeless & (site.gained > _SHARE * outward) & criteria.is_default
+    runs_away = far.runs_away | overflows | (run.keeps_growing & ~is_met)
 
-    # 7. Decide.
-    falls_to_overflow = (status == Status.NON_FINITE) & (outward > _NAMED * site.gained)
-    falls_to_overflow = falls_to_overflow & is_hopeless & (site.gained > _NAMED * outward)
-    runs_away = (
-        runs_away | (run.keeps_growing & ~is_met) | (falls_to_overflow & criteria.is_default)
-    )
-    is_singular = (is_unresolved & is_singular) | (is_hopeless & has_steepened)
-    is_singular = is_singular & (status != Status.UNBOUNDED)
+    # 6. Name the end.
     status = xp.first(
         (is_minimiser, int(Status.CONVERGED)),
         (~is_finite, int(Status.NON_FINITE)),
         (run.overflows | runs_away, int(Status.UNBOUNDED)),
         (has_fallen, int(Status.PRECISION_LIMIT)),
-        (is_unresolved, int(Status.STALLED)),
-        otherwise=status,
+        (near.is_unresolved, int(Status.STALLED)),
+        otherwise=trouble.status,
     )
+    is_singular = near.is_singular | (is_hopeless & has_steepened & (status != Status.UNBOUNDED))
     cause = xp.first(
-        (is_minimiser & is_stuck & (energy > 0), int(Cause.NOISE)),
-        (is_minimiser, int(Cause.NONE)),
+        (is_minimiser & is_stuck & (near.energy > 0), int(Cause.NOISE)),
+        (is_minimiser | (not criteria.is_default), int(Cause.NONE)),
         (runs_away, int(Cause.RUNAWAY)),
         (has_fallen, int(Cause.NOISE)),
         (is_singular, int(Cause.SINGULARITY)),
-        (is_unresolved, int(Cause.CANCELLATION)),
-        otherwise=cause if criteria.is_default else int(Cause.NONE),
+        (near.cancels, int(Cause.CANCELLATION)),
+        otherwise=trouble.cause,
     )
-    ends = is_minimiser | has_fallen | ~can_look | runs_away | is_unresolved
-    retries = ~ends & (finds_noise | (is_hopeless & run.is_idle & run.has_improved))
-    retries = retries & (criteria.is_default | finds_noise)
+    is_running = abs(site.in_sizes(far.w)) ** 2 > _SHARE**2 * far.length / site.count
+    is_running = (far.runs_away & is_running) | (-site.g * site.x > _SHARE * site.gained)
+    is_running = xp.where(run.keeps_growing, abs(site.x) > _SHARE * size, is_running)
+    at_fault = xp.first(
+        (runs_away, is_running), (has_fallen, near.is_noisy), otherwise=trouble.no_gradient
+    )
+
+    # 7. Decide whether it is the end, or what to try first.
+    ends = is_minimiser | ~can_look | runs_away | near.is_unresolved | has_fallen
+    retries = is_hopeless & run.is_idle & run.has_improved & criteria.is_default
+    retries = ~ends & (retries | (trouble.noise > 0))
     gives_up = is_hopeless & ~retries
-    goes_back = (is_minimiser & (run.is_above_best | has_climbed)) & (not criteria.has_last_word)
+    goes_back = is_minimiser & (run.is_above_best | far.has_climbed) & (not criteria.has_last_word)
     goes_back = goes_back | (gives_up & run.is_well_above_best & criteria.is_ours)
-    hands_on = gives_up & run.is_idle & ~review.handed_on & (status != Status.UNBOUNDED)
+    hands_on = gives_up & (run.is_idle | ~trouble.is_rough) & (status != Status.UNBOUNDED)
     asks_hessian = is_minimiser & looks_around & (run.is_exact | is_in_doubt)
     shakes = has_failed & check.at_rest & run.is_near_stationary
     action = xp.first(
         (site.was_cut, UNFINISHED),
         (rescales, MAGNIFY),
-        (goes_back & ~review.went_back, GO_BACK),
-        (leads_down & is_saddle, LEAVE_SADDLE),
-        (leads_down & ~runs_away, MOVE),
-        (explores, EXPLORE),
+        (goes_back & ~run.review.went_back, GO_BACK),
+        (moves & is_saddle, LEAVE_SADDLE),
+        (moves & ~runs_away, MOVE),
+        (far.explores, EXPLORE),
         (asks_hessian & criteria.seeks_saddles, ASK_HESSIAN),
-        (hands_on & criteria.is_staged, HAND_ON),
+        (hands_on & ~run.review.handed_on & criteria.is_staged, HAND_ON),
         (ends | gives_up, END),
         (retries, RETRY),
-        (was_probed, TEACH),
+        (near.was_probed, TEACH),
         (shakes & (not criteria.is_default), SHAKE),
         otherwise=GO_ON,
     )
+    shift = xp.where(far.is_lower | far.explores, FAR * far.w, near.shift)
     if not criteria.is_default:
-        shaken = site.x + _SHAKE_ULPS * site.block_eps * site.inwards(site.random() * site.x)
-        target = xp.where(leads_down, target, shaken)
-    # Where f still falls outwards, g shows which variables run away.
-    is_running = (abs(w) > _NAMED * abs(site.travel)) | (-site.g * site.x > _NAMED * site.gained)
-    is_running = xp.where(run.keeps_growing, abs(site.x) > _NAMED * size, is_running)
-    at_fault = xp.first(
-        (runs_away, is_running & site.has_moved), (has_fallen, noisy), otherwise=at_fault
-    )
+        shift = _SHAKE_ULPS * site.block_eps * site.inwards(site.random() * site.x)
+    flat, explored = near.is_flat & near.is_stationary, FAR**2 * far.length
     return Verdict(
         *xp.once((action, status)),
-        target,
-        measured,
-        review._replace(cause=cause, flat=is_flat & is_stationary, at_fault=at_fault),
+        site.x + xp.where(is_saddle, descent, shift),
+        xp.maximum(site.noise, trouble.noise),
+        run.review._replace(cause=cause, flat=flat, at_fault=at_fault, explored=explored),
         site.spent,
+    )
+
+
+def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: Any) -> _Near:
+    if not site.criteria.is_default:
+        zeros = site.xp.zeros_like(site.x)
+        return _Near(*[site.no] * 7, site.zero, zeros, zeros, *[site.nowhere] * 3)
+    in_full = wanted & (state.check.at_rest | is_stuck | run.is_level)
+    is_brief = wanted & run.is_long & ~in_full
+    seen = probes.probe(site, in_full | is_brief, is_stuck, is_brief)
+    is_singular, cancels = resolution.check(site, state, seen)
+    has_fallen, is_noisy = resolution.has_fallen_into_noise(site, seen)
+    return _Near(
+        was_probed=in_full,
+        is_stationary=seen.passed & ~seen.leads_down,
+        leads_down=in_full & seen.leads_down,
+        is_singular=is_singular & (in_full | is_brief),
+        cancels=cancels & (in_full | is_brief),
+        # While f alone is noisy the run goes on by g, so first it must have tried that.
+        has_fallen=has_fallen & (seen.passed | is_stuck | (site.noise > 0)),
+        saw_noise=seen.noise > 0,
+        energy=seen.energy,
+        shift=seen.shift,
+        errors=site.eps * seen.response / site.count**0.5
+        + seen.jitter * site.number(seen.noise > 0),
+        is_level=seen.is_level,
+        is_flat=seen.is_flat,
+        is_noisy=is_noisy,
+    )
+
+
+def _look_far(
+    site: Site,
+    state: State,
+    near: _Near,
+    wanted: Any,
+    has_ended: Any,
+    is_stuck: Any,
+    weak: Any,
+    has_weak: Any,
+) -> _Far:
+    xp, review = site.xp, state.check.review
+    if not site.criteria.is_default:
+        return _Far(*[site.no] * 4, weak, site.zero)
+    way = runaway.way_to_look(site, near.is_level, weak, has_weak)
+
+    # Other parts of w can hide that f is level. The loop takes them out, if the run is moved ahead:
+    # to a minimiser it then finds its way back, or it ends higher.
+    (drift,) = xp.sums(site.in_sizes(site.drift) ** 2)
+    is_away = has_ended & (review.explored > 0) & (drift > _STAYED**2 * review.explored)
+    height = (state.value - state.best.f).astype(site.dtype)
+    is_higher = (height > _HIGHER_ULPS * site.eps * (site.value + site.gained)) & ~is_stuck
+    stayed = is_away & ~is_higher
+    way = xp.select(stayed, runaway.Way(site.drift, stayed, stayed, drift), way)
+
+    view = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
+    is_lower, keeps_falling = view.is_lower | (view.falls & ~has_ended), review.moves >= _MOST_MOVES
+    is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
+    edge = runaway.look_behind(site, is_level, way.w, view.bend, near.errors, near.energy)
+    runs_away = edge.is_sudden | ((edge.is_steep | stayed) & is_level & ~edge.sets_in)
+    return _Far(
+        is_lower,
+        explores=has_ended & view.is_suspect & (review.explored == 0),
+        has_climbed=is_away & is_higher,
+        runs_away=runs_away | (view.is_lower & keeps_falling),
+        w=way.w,
+        length=way.length,
+    )
+
+
+def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
+    xp, no = site.xp, site.no
+    if not (site.criteria.is_default or site.criteria.is_ours):
+        return _Trouble(run.status, int(Cause.NONE), no, no, no, site.zero, site.nowhere)
+    seen = noise.measure(site, wanted)
+    is_stall = (run.status == Status.STALLED) | (run.status == Status.PRECISION_LIMIT)
+    is_noisy = ~seen.is_wrong & ((seen.noise > 0) | (site.noise > 0))
+    has_kink = is_stall & seen.has_kink & ~is_noisy
+    is_noise = is_stall & ~has_kink & (is_noisy | seen.jumps | run.is_near_stationary)
+    status = xp.first(
+        (is_stall & seen.is_cornered, int(Status.NON_FINITE)),
+        (has_kink, int(Status.STALLED)),
+        (is_noise, int(Status.PRECISION_LIMIT)),
+        otherwise=run.status,
+    )
+    # Where f has lost its digits and g has not, the run goes on by g.
+    is_new_noise = ~seen.is_wrong & (seen.noise > site.rounding / 2) & site.criteria.is_ours
+    return _Trouble(
+        status,
+        xp.first(
+            (has_kink, int(Cause.KINK)), (is_noise, int(Cause.NOISE)), otherwise=int(Cause.NONE)
+        ),
+        is_rough=seen.jumps | seen.is_cornered | (seen.noise > 0) | (state.check.blocked > 0),
+        is_wrong=seen.is_wrong,
+        has_fallen=seen.jumps & (seen.noise > _NOISY * site.gained) & (site.gained > 0),
+        noise=xp.where(is_new_noise, _NOISE_MARGIN * seen.noise, 0),
+        no_gradient=seen.no_gradient & (status == Status.NON_FINITE),
     )
