@@ -41,10 +41,10 @@ def train_with_as_optax(x0: jax.Array) -> jax.Array:
     return jax.lax.while_loop(lambda carry: carry[0].sum() > 0, step, (x0, optimiser.init(x0)))[0]
 
 
-# Each solve, and how many loops lie round a step. The outer one of `auto` is over its stages.
+# Each solve, and how many loops lie round a step. The outer one of a solve is over its verdicts.
 SOLVES: dict[str, tuple[Callable[[jax.Array], Any], int]] = {
     "`auto`": (lambda x0: jaxtr.minimize(objective, x0).x, 2),
-    "`lbfgs`": (lambda x0: jaxtr.minimize(objective, x0, method="lbfgs").x, 1),
+    "`lbfgs`": (lambda x0: jaxtr.minimize(objective, x0, method="lbfgs").x, 2),
     "`as_optax`": (train_with_as_optax, 1),
     "`optax.lbfgs`": (lambda x0: optax_lbfgs(objective, x0), 1),
 }
@@ -81,7 +81,8 @@ class _Program:
         return operation.name == _ONLY_IN_THE_OBJECTIVE or any(map(self.evaluates, inner))
 
     def is_stepping_loop(self, operation: Any) -> bool:
-        return operation.name == "stablehlo.while" and self.evaluates(operation)
+        is_loop = operation.name == "stablehlo.while" and not _is_a_branch(operation)
+        return is_loop and self.evaluates(operation)
 
     def waits(self, region: Any) -> int:
         count, has_stepped = 0, False
@@ -105,6 +106,11 @@ def _is_read(operation: Any) -> bool:
 
 def _is_settled(case: Any) -> bool:
     return len(case.regions) == 1 or _is_constant(case.operands[0])
+
+
+def _is_a_branch(loop: Any) -> bool:
+    """Whether the test only reads a flag, which the body clears: `vectors.at_most_once`."""
+    return len(loop.regions[0].blocks[0].operations) == 1
 
 
 def _has_fixed_length(loop: Any) -> bool:

@@ -56,7 +56,7 @@ def pytest_itemcollected(item):
         item.add_marker("long")
     if name.startswith(subsets.QUICK):
         item.add_marker("quick")
-    if name.startswith(subsets.INTERNALS) and not name.startswith(subsets.NOT_INTERNALS):
+    if name.startswith(subsets.INTERNALS):
         item.add_marker("internals")
 
 

@@ -31,8 +31,7 @@ QUICK = (
     "driver/test_bounds.py::test_pytree_bounds_and_gtol_on_the_projected_gradient",
     "sensitivity/test_derivatives.py::test_x_fun_and_aux_under_jit_and_vmap",
     "studies/test_runs.py::test_one_start_fits_many_data_sets",
-    "xla/test_single_kernel.py::test_arguments_that_simplify_away_do_not_abort_the_compiler",
-    "xla/test_single_kernel.py::test_large_constants_do_not_abort_the_compiler",
+    "xla/test_transformed_solves.py::test_arguments_that_simplify_away",
 )
 
 # What leans on JAX's internals, and so may break with a new version.
@@ -45,5 +44,3 @@ INTERNALS = (
     "stored/test_upgrade.py::test_a_state_inside_flaxs_wrappers",
     "xla/",
 )
-# Within those folders, this tests what only jaxlib 0.10 does.
-NOT_INTERNALS = ("xla/test_single_kernel.py::test_operations_at_the_edge_of_what_is_safe",)

@@ -13,7 +13,7 @@ def test_every_long_entry_exists():
 
 
 def test_every_entry_exists():
-    for entry in (*subsets.QUICK, *subsets.INTERNALS, *subsets.NOT_INTERNALS):
+    for entry in (*subsets.QUICK, *subsets.INTERNALS):
         name, _, test = entry.partition("::")
         path = pathlib.Path(__file__).parent / name
         assert path.exists(), entry

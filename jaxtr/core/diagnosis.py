@@ -46,8 +46,7 @@ _MESSAGES = {
     ),
     Cause.NOISE: (
         "Reached the precision limit: rounding error or noise in the objective hides any further "
-        "progress. Centre and scale the data{or_float64}, smooth any kink, or accept such a point "
-        "with ftol."
+        "progress. Centre and scale the data{or_float64}, or accept such a point with ftol."
     ),
     Cause.KINK: (
         "Stalled where the gradient jumps, as it does at a kink (abs, max, relu). Smooth the kink, "
@@ -58,6 +57,14 @@ _MESSAGES = {
         "infinite, as when a scale runs to zero. Add a prior or bounds, or try another start."
     ),
 }
+_FALLEN = (
+    "No minimum was found: the objective has fallen into its own rounding noise, which grows with "
+    "{names}."
+)
+_AT_BOUNDARY = (
+    " The estimate of {name} may lie at its boundary, as a log-variance's does when the variance "
+    "is zero. If so, bound it or drop it from the model."
+)
 _AT_NOISE = "Noise in the gradient has left x with about half of its digits."
 _ON_ACCELERATORS = (
     " Accelerators round float32 matrix products to 10 bits, unless "
@@ -67,6 +74,11 @@ _ON_ACCELERATORS = (
 
 def describe(result: Any) -> str:
     """The message of one run."""
+    names = _names(result._on_bound)
+    return _of_end(result) + (f" On a bound: {_listed(names)}." if names else "")
+
+
+def _of_end(result: Any) -> str:
     status = Status(int(result.status))
     cause = Cause.NONE if result._cause is None else Cause(int(result._cause))
     narrow = any(leaf.dtype not in (np.float64, np.complex128) for leaf in _floats(result))
@@ -86,6 +98,10 @@ def describe(result: Any) -> str:
     is_cut_off = status in (Status.STEP_LIMIT, Status.CALLBACK)
     text = status.message if is_cut_off else _MESSAGES.get(cause, status.message)
     text = text.format(names=subject, or_float64=", or use float64" * narrow)
+    if cause == Cause.NOISE and names and not is_cut_off:
+        text = _FALLEN.format(names=_listed(names))
+    if cause in (Cause.RUNAWAY, Cause.NOISE) and _count(result._at_fault) == 1 and not is_cut_off:
+        text += _AT_BOUNDARY.format(name=names[0])
     is_rough = cause == Cause.KINK or status == Status.PRECISION_LIMIT
     return text + _ON_ACCELERATORS * (narrow and is_rough)
 
@@ -93,15 +109,17 @@ def describe(result: Any) -> str:
 def describe_batch(results: Any) -> str:
     """How many runs ended in each way, each in the words of the first that did."""
     shape, runs = np.shape(results.status), np.size(results.status)
-    fields = ("status", "fun", "grad", "flat", "_cause", "_at_fault")
+    fields = ("status", "fun", "grad", "flat", "_cause", "_at_fault", "_on_bound")
     rows = jax.tree.map(
         lambda leaf: np.asarray(leaf).reshape(runs, *np.shape(leaf)[len(shape) :]),
         {name: getattr(results, name) for name in fields},
     )
-    has_flat = np.zeros(runs, bool)
-    for leaf in jax.tree.leaves(rows["flat"]):
-        has_flat |= leaf.any(tuple(range(1, leaf.ndim)))
-    kinds = [rows["status"], *jax.tree.leaves(rows["_cause"]), has_flat]
+
+    def has_any(field: str) -> np.ndarray:
+        each = [leaf.any(tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(rows[field])]
+        return np.any([np.zeros(runs, bool), *each], axis=0)
+
+    kinds = [rows["status"], *jax.tree.leaves(rows["_cause"]), *map(has_any, ("flat", "_on_bound"))]
     _, firsts, counts = np.unique(kinds, axis=1, return_index=True, return_counts=True)
     examples = (jax.tree.map(lambda leaf, row=row: leaf[row], rows) for row in firsts)
     return " ".join(
@@ -134,6 +152,10 @@ def _of_flat(flat: PyTree) -> str:
         f"The objective is flat in {_listed(names)}: it has no measurable dependence there, so "
         "the fit does not determine the value. Try another start, or hold it fixed with wrt."
     )
+
+
+def _count(flags: PyTree) -> int:
+    return sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(flags))
 
 
 def _names(flags: PyTree) -> list[str]:

@@ -40,6 +40,9 @@ _MESSAGES = {
         "The objective or its gradient is non-finite (NaN or inf) at the start or just beyond x. "
         "Check the start and the objective's domain."
     ),
-    Status.UNBOUNDED: "The objective appears to be unbounded below. Check its sign and its terms.",
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below, so it has no minimum. Add a prior, a penalty "
+        "or bounds."
+    ),
     Status.CALLBACK: "Stopped by the callback.",
 }

@@ -17,9 +17,10 @@ An entry whose gradient moved against its shift may sit on a maximum. One last p
 entries alone, so that the others' curvature cannot hide theirs.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-from jaxtr.algebra.namespaces import joined
+from jaxtr.algebra.namespaces import joined, parted
 from jaxtr.stopping.site import Sample, Site
 
 _MARGIN = 8  # Noise of the size of the gradient seldom reaches this on both sides.
@@ -103,7 +104,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         is_small, noise = probes.rounds <= _ALL_MOVE, sample.noise(site)
         # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
         leads_down = sample.finite & (sample.curvature < -_MARGIN * abs(sample.slope))
-        is_level = is_small & (sample.rise <= site.rounding)
+        # A paper's method has no search in the model's units, so the suspects' probe must serve.
+        is_telling = is_small | (probes.passed & (not criteria.is_ours))
+        is_level = is_telling & (sample.rise <= site.rounding)
         leads_down = leads_down & (is_level | sample.is_lower(site))
         probes = probes._replace(shift=sample.asked, leads_down=leads_down)
         after_first = probes._replace(
@@ -122,7 +125,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
             behind = xp.where(2 * abs(sample.s) < d, -ahead, behind)
         weaker, stronger = xp.minimum(abs(ahead), abs(behind)), xp.maximum(abs(ahead), abs(behind))
         is_first = probes.rounds == 0
-        response = xp.where(is_first, weaker / share(site.zero), probes.response)
+        # With several dtypes, the coarsest shift brings most of the response.
+        coarsest = functools.reduce(xp.maximum, parted(share(site.zero)))
+        response = xp.where(is_first, weaker / coarsest, probes.response)
         energy, even, odd = xp.sums(
             response * site.size, abs(ahead + behind) * d, abs(ahead - behind) * d
         )

@@ -147,6 +147,8 @@ def verify(
     trouble = _diagnose(site, state, run, has_failed & (is_stuck | near.saw_noise))
     has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (site.gained > 0)
     cannot_arrive = run.is_idle | run.is_spent | run.is_near_stationary | has_steepened
+    if not criteria.is_ours:  # A paper's method may creep for ever, with a wrong gradient.
+        cannot_arrive = cannot_arrive | (run.is_level & (site.gained <= site.rounding))
     is_hopeless = has_failed & is_stuck & (cannot_arrive | trouble.is_rough)
     is_hopeless = is_hopeless | (trouble.is_wrong & (site.gained <= site.rounding))
     has_fallen = near.has_fallen | trouble.has_fallen

@@ -111,10 +111,10 @@ class _Change:
             if name is None or under(model, *path[: path.index(name)], "along"):
                 continue  # The small matrix of L-BFGS runs over its pairs.
             if name == "factor":  # [R, c]ᵀ, whose R must be made triangular again.
-                rows = np.take(leaf, [*order, order.size], -2)
+                rows = np.take(np.asarray(leaf), [*order, order.size], -2)
                 leaf = np.linalg.qr(rows.swapaxes(-1, -2), "r").swapaxes(-1, -2)
             for axis in range(_DENSE.get(name, 0)):
-                leaf = np.take(leaf, order, -1 - axis)
+                leaf = np.take(np.asarray(leaf), order, -1 - axis)
             model[path] = leaf
         return model
 

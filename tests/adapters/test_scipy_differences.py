@@ -55,7 +55,8 @@ def test_smooth_problems_converge_to_six_digits_in_any_units(name):
     with np.errstate(invalid="ignore", divide="ignore"):
         result, _ = minimize(fun, x0)
     assert result.success, result.message
-    np.testing.assert_allclose(np.abs(result.x), expected, rtol=1e-6)
+    found = result.x % (2 * np.pi) if name == "started at a maximum" else np.abs(result.x)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_features_far_finer_than_the_first_step_are_found():

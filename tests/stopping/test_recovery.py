@@ -22,10 +22,10 @@ def test_a_run_that_stalls_above_its_best_point_goes_back(test):
         best=low.best,
         radius=high.radius / 400,
         progress=high.progress._replace(at_best=jnp.array(False)),
-        check=high.check._replace(stall=high.check.stall._replace(first_value=2 * high.value)),
+        check=high.check._replace(first_value=2 * high.value),
     )
     state = jaxtr.run(bowl_and_kink, detour, **options)
-    assert state.check.went_back and state.status == jaxtr.Status.CONVERGED
+    assert state.check.review.went_back and state.status == jaxtr.Status.CONVERGED
     np.testing.assert_allclose(state.x, 1)
 
 
@@ -52,9 +52,13 @@ def test_shaking_leaves_a_held_variable_on_its_bound():
         return (x[0] - 3) ** 2 + (x[1] ** 2 - 2) ** 2
 
     seen = []
-    result = jaxtr.minimize(
-        fun, [1.3, 1.0], bounds=(0, [1.3, 9.0]), gtol=0.0, callback=lambda s: seen.append(s.x)
-    )
+
+    def stop(state):
+        jax.debug.callback(seen.append, state.x)
+        return state.grad_norm == 0
+
+    result = jaxtr.minimize(fun, [1.3, 1.0], bounds=(0, [1.3, 9.0]), stop=stop)
+    jax.effects_barrier()
     held, free = np.transpose(seen)
     assert result.status == jaxtr.Status.PRECISION_LIMIT
     assert np.all(held == 1.3) and len(set(free[-15:])) > 2

@@ -89,7 +89,10 @@ def test_residuals_whose_squares_leave_the_range_are_fitted(size):
     result = jaxtr.least_squares(misfit, np.float32([size, 1]), (np.float32(size),))
     assert result.success
     np.testing.assert_allclose(result.x, [3 * size, 0.7], rtol=1e-5)
-    assert result.fun == 0 or size > 1  # The true cost, and not the magnified one.
+    # The true cost, and not the magnified one: float32 takes it to zero, or leaves it huge.
+    with np.errstate(over="ignore"):
+        cost = np.sum(np.square(misfit(result.x, np.float32(size)))) / 2
+    assert (result.fun > 1e20) == (cost > 1e20) and (result.fun == 0) == (cost == 0)
 
 
 def test_a_nan_gradient_ends_the_run_soon_and_is_named():
@@ -174,6 +177,8 @@ def test_rounded_products_end_soon_even_where_newtons_method_is_tried(index):
     starts = np.random.default_rng(0).normal(0, 0.1, (40, 40)).astype(np.float32)
     results = [jaxtr.minimize(rough_fit, start, (np.int32(index),)) for start in starts]
     assert max(map(work, results)) <= 3000
+    for start, result in zip(starts, results, strict=True):
+        assert result.fun < 0.5 * rough_fit(start, index)
 
 
 @given(seed=st.integers(0, 999))

@@ -22,19 +22,29 @@ from tests.helpers import rosenbrock
 from tests.stored import runs
 from tests.stored.runs import RUNS
 
-ARCHIVE = Path(__file__).with_name("format_1.zip")
-with zipfile.ZipFile(ARCHIVE) as archive:
-    PICKLE, MSGPACK = archive.read("states.pickle"), archive.read("states.msgpack")
-PICKLED = pickle.loads(PICKLE)
+
+def read(version, name):
+    with zipfile.ZipFile(Path(__file__).with_name(f"format_{version}.zip")) as archive:
+        return archive.read(name)
+
+
+PICKLE, MSGPACK = read(1, "states.pickle"), read(1, "states.msgpack")
+FORMATS = {1: pickle.loads(PICKLE), 2: pickle.loads(read(2, "states.pickle"))}
+PICKLED = FORMATS[1]
+EACH_FORMAT = pytest.mark.parametrize("version", FORMATS)
 
 
 @pytest.fixture(scope="module")
 def restored(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stored")
-    with zipfile.ZipFile(ARCHIVE) as archive:
-        archive.extractall(folder)
-    with ocp.StandardCheckpointer() as checkpointer:
-        return [checkpointer.restore(folder / "orbax"), flax.serialization.msgpack_restore(MSGPACK)]
+    def restore(version):
+        folder = tmp_path_factory.mktemp("stored")
+        with zipfile.ZipFile(Path(__file__).with_name(f"format_{version}.zip")) as archive:
+            archive.extractall(folder)
+        with ocp.StandardCheckpointer() as checkpointer:
+            plain = flax.serialization.msgpack_restore(read(version, "states.msgpack"))
+            return [checkpointer.restore(folder / "orbax"), plain]
+
+    return {version: restore(version) for version in FORMATS}
 
 
 def assert_identical(left, right):
@@ -51,31 +61,41 @@ def fields_of(state):
     return inner._asdict() | inner.solver
 
 
-def rows_of(tree):
-    leaves = map(np.atleast_2d, jax.tree.leaves(tree))
-    return {row.tobytes() for leaf in leaves for row in leaf.reshape(len(leaf), -1) if row.any()}
+def entries_of(tree):
+    """The non-zero numbers, however they are packed."""
+    return {entry for leaf in jax.tree.leaves(tree) for entry in np.ravel(leaf).tolist() if entry}
 
 
 def assert_carried_over(old, new):
     old, new = fields_of(old), fields_of(new)
     kept = ("x", "value", "grad", "aux", "steps", "nit", "nfev", "njev", "nhev", "status")
+    # Of an x with several leaves, these may hold vectors that are now packed.
+    packed = ("radius_rule", "acceptance") + ("x", "best") * ("solver" in old)
+    packed = packed if len(jax.tree.leaves(old["x"])) > 1 else ()
     for name in (*kept, "radius", "reference", "radius_rule", "acceptance", "best"):
-        assert_identical(old[name], new[name])
+        if name in packed:
+            assert entries_of(old[name]) == entries_of(new[name])
+        else:
+            assert_identical(old[name], new[name])
     # A small matrix that grows with the memory is checked by the step that it gives, below.
     model = old["model"].pairs if hasattr(old["model"], "evaluations") else old["model"]
     model = model._replace(inverse=None) if hasattr(model, "along") else model
     curvature = [leaf for leaf in jax.tree.leaves(model) if leaf.ndim >= 2]
-    assert curvature or hasattr(model, "forcing") or hasattr(model.gauss_newton, "forcing")
-    assert rows_of(curvature) <= rows_of(new["model"])
+    assert entries_of(curvature) <= entries_of(new["model"])
+    assert curvature or "ProductState" in str(jax.tree.structure(model))
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_state_opens_however_it_was_stored_and_runs_on(name, restored):
-    run, old = RUNS[name], PICKLED[name]
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for name in RUNS for version in FORMATS]
+    + [(2, name) for name in runs.RUNS_WITH_LEAVES],
+)
+def test_a_state_opens_however_it_was_stored_and_runs_on(version, name, restored):
+    run, old = (RUNS | runs.RUNS_WITH_LEAVES)[name], FORMATS[version][name]
     fresh = run.fresh()
     state = jaxtr.upgrade(old, like=fresh)
     assert_carried_over(old, state)
-    for states in restored:
+    for states in restored[version]:
         assert_identical(jaxtr.upgrade(states[name], like=fresh), state)
     assert_identical(jaxtr.upgrade(state, like=fresh), state)
 
@@ -83,6 +103,15 @@ def test_a_state_opens_however_it_was_stored_and_runs_on(name, restored):
     assert end["status"] == Status.CONVERGED and end["nfev"] > fields_of(old)["nfev"]
     for leaf in jax.tree.leaves(end["x"]):
         np.testing.assert_allclose(leaf, run.solution, rtol=1e-7 if leaf.dtype == float else 2e-3)
+
+
+def test_a_batch_with_leaves():
+    old = FORMATS[2]["batch_of_leaves"]
+    assert_carried_over(old, jaxtr.upgrade(old, like=runs.batch_of_leaves(0)))
+
+
+def test_a_failure_keeps_its_message():
+    assert "x['b'] runs away" in FORMATS[2]["failure"].message
 
 
 @pytest.mark.parametrize("name", ["lbfgs", "auto_large", "auto_small", "nntr"])
@@ -110,13 +139,15 @@ def test_the_next_trial_is_the_step_of_the_stored_curvature(name):
     np.testing.assert_allclose(tried[0], old.x - inverse @ old.grad, rtol=1e-8, atol=1e-12)
 
 
-def test_a_leaf_that_is_no_array_and_a_batch():
-    state = jaxtr.upgrade(PICKLED["named"], like=runs.NAMED.fresh())
-    assert_carried_over(PICKLED["named"], state)
+@EACH_FORMAT
+def test_a_leaf_that_is_no_array_and_a_batch(version):
+    stored = FORMATS[version]
+    state = jaxtr.upgrade(stored["named"], like=runs.NAMED.fresh())
+    assert_carried_over(stored["named"], state)
     assert runs.NAMED.advance(state, 500).status == Status.CONVERGED
 
-    states = jaxtr.upgrade(PICKLED["batch"], like=runs.batch(0))
-    assert_carried_over(PICKLED["batch"], states)
+    states = jaxtr.upgrade(stored["batch"], like=runs.batch(0))
+    assert_carried_over(stored["batch"], states)
     ends = jax.vmap(lambda state: jaxtr.run(rosenbrock, state, method="lbfgs"))(states)
     np.testing.assert_allclose(ends.x, 1, rtol=1e-9)
 
@@ -137,15 +168,16 @@ def test_an_upgraded_state_can_be_donated():
     assert optax.tree.get(later["optimiser"], "count") == run.steps + 1
 
 
-def test_a_result_and_a_study_open_directly():
-    result, study = PICKLED["result"], PICKLED["study"]
+@EACH_FORMAT
+def test_a_result_and_a_study_open_directly(version):
+    result, study = FORMATS[version]["result"], FORMATS[version]["study"]
     assert isinstance(result, jaxtr.Result) and result.success and "Converged" in repr(result)
     np.testing.assert_allclose(result.x, 1)
     assert int(result.history.accepted.sum()) == result.nit
 
     assert isinstance(study, jaxtr.Study) and "3 starts" in repr(study)
     roots = np.sort(np.roots([4, 0, -4, 0.25]))[[0, 2]]
-    for minima in (study.minima(), PICKLED["minima"]):
+    for minima in (study.minima(), FORMATS[version]["minima"]):
         assert all(isinstance(minimum, jaxtr.Minimum) for minimum in minima)
         np.testing.assert_allclose([minimum.x for minimum in minima], roots)
     np.testing.assert_allclose(study.best.x, roots[0])

@@ -25,7 +25,7 @@ from jaxtr.driver.reading import arguments, inputs
 from jaxtr.driver.reading.selection import Selection
 from jaxtr.methods._auto import DENSE_UP_TO, Auto
 
-_MOST_RUNS = 4  # Steps that are still not right after three corrections never will be.
+_MOST_RUNS = 6  # Steps that are still not right after five corrections never will be.
 _STUCK = (Status.PRECISION_LIMIT, Status.STALLED)
 _TOO_NOISY = {"status": Status.PRECISION_LIMIT, "_cause": Cause.NOISE}
 

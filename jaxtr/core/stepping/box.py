@@ -95,28 +95,33 @@ def solve_within(
     box: Box,
     at: Iterate,
     model: Callable[[Iterate], Quadratic],
-    solve: Callable[[Quadratic], Step],
+    solve: Callable[[Quadratic, Array | int], Step],
     escape: Array | bool,
 ) -> Step:
-    """A step that still does well once it has been projected onto the box."""
-    quadratic = model(at)
-    if quadratic.operator is None or quadratic.forcing is not None:
-        return _facing_inwards(box, at, solve(quadratic), escape)
+    """A step that still does well once it has been projected onto the box.
 
-    # With a dense model, solves and products are cheap beside an evaluation. A step that counts on
-    # moving a variable through its bound is wrong for the others too, so hold it and solve again.
+    `solve` is told how many products this step has taken so far.
+    """
+    quadratic = model(at)
+    if quadratic.operator is None:
+        return _facing_inwards(box, at, solve(quadratic, 0), escape)
+
+    # A step that counts on moving a variable through its bound is wrong for the others too, so hold
+    # it and solve again.
     def attempt(carry: tuple[Step, Vector, Array, Array]) -> tuple[Step, Vector, Array, Array]:
         last, free, _, count = carry
         grad = vectors.masked(at.grad, free)
         reduced = at._replace(grad=grad, grad_norm=vectors.norm(grad), free=free)
-        step = _facing_inwards(box, at, solve(model(reduced)), escape)
+        step = _facing_inwards(box, at, solve(model(reduced), last.products), escape)
         blocked = box.blocks(at.x, step.vector)
         fewer = jax.tree.map(lambda free, blocked: jnp.where(blocked, 0, free), free, blocked)
         again = vectors.any_of(jax.tree.map(jnp.not_equal, free, fewer)) & (count < _RESOLVES)
         return step._replace(products=last.products + step.products), fewer, again, count + 1
 
     zero, count = jnp.zeros_like(at.grad_norm), jnp.zeros((), jnp.int32)
-    nothing = Step(vectors.zeros_like(at.x), zero, zero, zero, count)
+    # With a model that is known only by products, `_projected_or_cut` takes two.
+    products = count + 2 * (quadratic.forcing is not None)
+    nothing = Step(vectors.zeros_like(at.x), zero, zero, zero, products)
     step, *_ = lax.while_loop(
         lambda carry: carry[2], attempt, (nothing, at.free, count == 0, count)
     )

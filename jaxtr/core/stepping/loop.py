@@ -56,10 +56,10 @@ def propose(task: Task, state: State, most_products: Array | None = None) -> Pro
     method, course, at = task.method, state.progress, iterate_of(task, state)
     wanted, escape = ~(course.starting | course.at_target), is_exact(method) and course.escape > 0
     model = functools.partial(method.model.quadratic, state.model)
-    budget = {} if most_products is None else {"most_products": most_products}
 
     def solve(needed: Array | bool) -> Step:
-        def minimise(quadratic: Quadratic) -> Step:
+        def minimise(quadratic: Quadratic, spent: Array | int = 0) -> Step:
+            budget = {} if most_products is None else {"most_products": most_products - spent}
             radius = jnp.where(wanted & needed, state.radius, 0)
             return method.subproblem.solve(quadratic, radius, escape, **budget)
 

@@ -1,0 +1,140 @@
+"""Verdicts where f cancels, is noisy or has a kink, and at bounds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import gammaln
+
+import jaxtr
+from jaxtr import Status
+
+BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+COUNTS = np.random.default_rng(0).poisson(4, (60, 100)).astype(float)
+UNDERDISPERSED = COUNTS[COUNTS.var(1) < COUNTS.mean(1)]
+
+
+def negative_binomial(mean, alpha, y):
+    r = 1 / alpha
+    coefficient = gammaln(y + r) - gammaln(r) - gammaln(y + 1)
+    return -jnp.sum(coefficient + r * jnp.log(r / (r + mean)) + y * jnp.log(mean / (r + mean)))
+
+
+def in_logs(p, y):
+    return negative_binomial(jnp.exp(p["log_mean"]), jnp.exp(p["log_alpha"]), y)
+
+
+def in_place(p, y):
+    return negative_binomial(p[0], p[1], y)
+
+
+@BOTH
+def test_a_dispersion_that_runs_to_zero_is_no_success(dtype):
+    start = {"log_mean": dtype(1), "log_alpha": dtype(0)}
+    ends = [jaxtr.minimize(in_logs, start, (y.astype(dtype),)) for y in UNDERDISPERSED]
+    assert not any(end.success for end in ends)
+    for end in ends:
+        # In float32, noise can stop the run before α has gone far.
+        is_early = dtype == np.float32 and end.status == Status.PRECISION_LIMIT
+        assert is_early or "x['log_alpha'] may lie at its boundary" in end.message, end.message
+
+
+def test_noise_beside_a_bound():
+    for y in UNDERDISPERSED:
+        end = jaxtr.minimize(in_place, np.array([3.0, 1]), (y,), bounds=(1e-6, np.inf))
+        assert end.status in (Status.CONVERGED, Status.PRECISION_LIMIT), end.message
+        np.testing.assert_allclose(end.x, [y.mean(), 1e-6], rtol=1e-5)
+        assert "On a bound: x[1]." in end.message and "kink" not in end.message
+
+
+def test_a_far_minimum_is_no_runaway():
+    omega = (2 * np.pi * np.logspace(0, 5, 40)).astype(np.float32)
+
+    def impedance(p):
+        z = omega * p[0] * p[1]
+        return jnp.concatenate([p[0] / (1 + z**2), -p[0] * z / (1 + z**2)])
+
+    truth, start = np.float32([2e9, 3e-12]), np.float32([100, 1e-6])
+    data = impedance(truth)
+    fit = jaxtr.least_squares(lambda p: impedance(p) - data, start, bounds=(0, np.inf))
+    assert fit.success, fit.message
+    np.testing.assert_allclose(fit.x, truth, rtol=1e-4)
+
+
+def pendulum(torques, angle, cancels):
+    def step(state, torque):
+        angle, speed = state
+        speed += 0.1 * (9.81 * jnp.sin(angle) + torque)
+        angle += 0.1 * speed
+        cost = jnp.where(cancels, 1 - jnp.cos(angle), 2 * jnp.sin(angle / 2) ** 2)
+        return (angle, speed), cost + 0.01 * torque**2
+
+    return jnp.sum(jax.lax.scan(step, (angle, 0 * angle), torques)[1])
+
+
+@pytest.mark.parametrize(("angle", "rtol"), [(1e-4, 1e-6), (1e-6, 1e-6), (1e-8, 1e-5)])
+def test_where_f_cancels_the_run_goes_on_by_the_gradient(angle, rtol):
+    lossy, exact = (
+        jaxtr.minimize(pendulum, np.zeros(25), (np.float64(angle), cancels), method="lbfgs")
+        for cancels in (np.True_, np.False_)
+    )
+    assert lossy.success, lossy.message
+    assert np.linalg.norm(lossy.x - exact.x) <= rtol * np.linalg.norm(exact.x)
+
+
+def test_a_minimum_on_a_kink_is_not_blamed_on_the_gradient():
+    t, rng = np.linspace(0, 10, 80), np.random.default_rng(0)
+
+    def two_lines(p, y):
+        return p[0] + p[1] * t + p[2] * jnp.maximum(t - p[3], 0) - y
+
+    for y in 1 + t / 2 - np.maximum(t - 5, 0) + 0.5 * rng.standard_normal((40, 80)):
+        fit = jaxtr.least_squares(two_lines, np.array([0, 0, -0.5, 4]), (y,))
+        assert fit.success or ("kink" in fit.message and "ftol" in fit.message), fit.message
+
+
+@pytest.mark.filterwarnings("ignore:The objective is flat")
+@BOTH
+def test_no_slope_at_one_point_alone(dtype):
+    y = (((-np.log(np.random.default_rng(0).random(200))) ** -0.3 - 1) / 0.3).astype(dtype)
+
+    def extreme_values(p):
+        z, is_gumbel = (y - p[0]) / jnp.exp(p[1]), abs(p[2]) < 1e-8
+        shape = jnp.where(is_gumbel, 1, p[2])
+        reduced = jnp.where(is_gumbel, z, jnp.log1p(jnp.where(is_gumbel, 0, shape * z)) / shape)
+        return jnp.sum(p[1] + (1 + jnp.where(is_gumbel, 0, shape)) * reduced + jnp.exp(-reduced))
+
+    end = jaxtr.minimize(extreme_values, np.zeros(3, dtype))
+    assert not end.success or end.flat[2] or abs(end.x[2] - 0.3) < 0.15
+
+
+@BOTH
+def test_a_lasso_at_its_first_knot_is_not_flat(dtype):
+    rng = np.random.default_rng(0)
+    a, y = rng.standard_normal((50, 6)).astype(dtype), rng.standard_normal(50).astype(dtype)
+    penalty = np.abs(a.T @ y).max()
+
+    def lasso(parts):
+        return jnp.sum((a @ (parts[0] - parts[1]) - y) ** 2) / 2 + penalty * jnp.sum(parts)
+
+    for start in (0, 1):
+        end = jaxtr.minimize(lasso, np.full((2, 6), start, dtype), bounds=(0, np.inf))
+        assert end.success and not end.flat.any(), end.message
+        np.testing.assert_allclose(end.x, 0, atol=1e-5)
+
+
+def test_an_unbounded_likelihood_is_not_told_to_check_its_sign():
+    end = jaxtr.minimize(lambda p: p[1] + (p[0] - 1) ** 2 * jnp.exp(-2 * p[1]), np.array([1.0, 0]))
+    assert not end.success and "sign" not in end.message and "prior" in end.message
+
+
+def test_ftol_saves_work_on_a_short_run():
+    t = np.linspace(0, 4, 30)
+    y = 2 * np.exp(-t) + 0.05 * np.random.default_rng(0).standard_normal(30)
+
+    def decay(p):
+        return p[0] * jnp.exp(-p[1] * t) - y
+
+    full, loose = (jaxtr.least_squares(decay, np.array([1, 2.0]), ftol=f) for f in (None, 1e-6))
+    assert full.success and loose.success and loose.nfev < full.nfev <= 70
+    np.testing.assert_allclose(loose.fun, full.fun, rtol=1e-6)
