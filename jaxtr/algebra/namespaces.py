@@ -55,27 +55,11 @@ def _give_operators() -> None:
     def reflected(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
         return blockwise(lambda right, left: function(left, right))
 
-    for name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+    arithmetic = ("add", "sub", "mul", "truediv", "pow", "and", "or")
+    for name in arithmetic:
         setattr(Blocks, f"__r{name}__", reflected(getattr(operator, f"__{name}__")))
-    for name in [
-        "add",
-        "sub",
-        "mul",
-        "truediv",
-        "pow",
-        "and",
-        "or",
-        "rshift",
-        "neg",
-        "abs",
-        "invert",
-        "lt",
-        "le",
-        "eq",
-        "ne",
-        "ge",
-        "gt",
-    ]:
+    comparisons = ("lt", "le", "eq", "ne", "ge", "gt")
+    for name in (*arithmetic, *comparisons, "rshift", "neg", "abs", "invert"):
         setattr(Blocks, f"__{name}__", blockwise(getattr(operator, f"__{name}__")))
 
 
@@ -97,7 +81,8 @@ class Namespace:
 
     def __init__(self, module: Any) -> None:
         self.is_traced, self.asarray = module is jnp, module.asarray
-        self.where, self.sqrt = blockwise(module.where), blockwise(module.sqrt)
+        self.where = blockwise(vectors.where if self.is_traced else np.where)
+        self.sqrt = blockwise(module.sqrt)
         self.maximum, self.minimum = blockwise(module.maximum), blockwise(module.minimum)
         self.isfinite, self.zeros_like = blockwise(module.isfinite), blockwise(module.zeros_like)
 
@@ -109,6 +94,8 @@ class Namespace:
 
     def quotient(self, top: Any, bottom: Any) -> Any:
         """top / bottom, or zero where bottom is zero."""
+        if self.is_traced:
+            return blockwise(vectors.quotient)(top, bottom)
         return self.where(bottom == 0, 0, top / self.where(bottom == 0, 1, bottom))
 
     def first(self, *cases: tuple[Any, Any], otherwise: Any) -> Any:
@@ -131,6 +118,10 @@ class Namespace:
         while goes_on(carry):
             carry = body(carry)
         return carry
+
+    def shared(self, function: Callable[..., T]) -> Callable[..., T]:
+        """The function, traced and lowered once however often it is called."""
+        return jax.jit(function) if self.is_traced else function
 
     def once(self, tree: T) -> T:
         """The tree, computed once. XLA would repeat a chain of scalar logic for each of its uses."""

@@ -149,7 +149,23 @@ def write(array: Array, index: Array, row: Array) -> Array:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
+
+
+def where(condition: Any, a: Any, b: Any) -> Any:
+    """`jnp.where`, without its nested function where one operation will do."""
+    kinds = [jax.typeof(each) for each in (a, b) if type(each) not in (bool, int, float)]
+    kind = kinds[0] if kinds else jax.typeof(np.int32(0))
+    numbers = {"b": (bool,), "i": (int,), "f": (int, float)}.get(kind.dtype.kind, ())
+    is_alike = all(type(each) in numbers or jax.typeof(each) == kind for each in (a, b))
+    fits = jnp.shape(condition) in ((), kind.shape) and (len(kinds) == 2 or kind.shape == ())
+    if is_alike and fits and not kind.weak_type and jax.typeof(condition).sharding.mesh.empty:
+        return lax.select(
+            condition, *(kind.dtype.type(x) if type(x) in numbers else x for x in (a, b))
+        )
+    return jnp.where(condition, a, b)
 
 
 def one_if(flag: Array) -> Array:
@@ -179,9 +195,11 @@ def masked(v: Vector, keep: Vector | None) -> Vector:
     return v if keep is None else jax.tree.map(lambda v, keep: jnp.where(keep, v, 0), v, keep)
 
 
+@jax.jit  # Traced and lowered once for all uses.
 def quotient(top: Scalar, bottom: Array, otherwise: Scalar = 0.0) -> Array:
     """top / bottom, or `otherwise` where bottom is zero."""
-    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+    is_zero = bottom == 0
+    return where(is_zero, otherwise, top / where(is_zero, 1, bottom))
 
 
 def flatten(v: Vector) -> Array:

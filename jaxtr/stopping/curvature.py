@@ -45,7 +45,7 @@ def search(site: Site, first: Any, second: Any, units: Any, is_level: Any) -> Se
         (ratio,) = xp.sums(xp.quotient(by_size, units))
         by_model = xp.where(units > 0, units * (ratio / n), by_size)
     is_open = site.is_free & ~is_level
-    random = xp.where(is_open, site.random(), 0)
+    random = xp.where(is_open, site.random(site.zero), 0)
     travel = site.travel + _JOLT * by_size * random
     travel = xp.where(is_open & ~site.blocks(travel), travel, 0)
     sizes = abs(site.x) + site.eps**0.25 * site.extent

@@ -26,8 +26,8 @@ class Roughness(NamedTuple):
     goes_on: Any
     points: Any
     distance: Any  # Of the next point, as a share of each variable's size.
-    jump: Any  # The change in the slope at the last point, over that share.
-    sharpest: Any  # The largest jump that mattered, over its share again: a curvature.
+    y: Any  # The change in the gradient at the last point.
+    sharpest: Any  # The largest jump that mattered, over its distance: a curvature.
     repeats: Any  # Points at which the jump was that of the last.
     noise: Any  # In f.
     is_wrong: Any
@@ -43,34 +43,39 @@ class Roughness(NamedTuple):
 def measure(site: Site, wanted: Any) -> Roughness:
     xp, zero = site.xp, site.zero
     size = xp.where(site.size > 0, site.size, site.eps**0.5 * site.reach)
-    direction = site.inwards(site.downhill(site.random()) * size)
+    direction = site.inwards(site.downhill(site.random(site.zero)) * size)
+    (pull,) = xp.sums(abs(site.g) * site.extent)
 
     def read(last: Roughness, sample: Sample) -> Roughness:
-        noise, change = sample.noise(site), abs(sample.slope) + abs(sample.curvature)
+        noise, change = sample.noise, abs(sample.slope) + abs(sample.curvature)
         is_wrong = noise > _EXPLAINED * change
-        jump = xp.where(sample.finite, sample.curvature / last.distance, 0)
-        matters = abs(sample.curvature) > _JUMP * abs(sample.slope)
-        sharpest = xp.maximum(last.sharpest, xp.where(matters, abs(jump) / last.distance, 0))
-        is_same = matters & (jump > 0) & (abs(jump - last.jump) <= _SAME * jump)
-        (far_moves,) = xp.sums(site.number(abs(sample.asked) > LARGE_SHIFT * site.reach))
+        # By the extents, since a variable that sits at a kink at zero has no size of its own.
+        jump, difference, far_moves = xp.sums(
+            abs(sample.y) * site.extent,
+            abs(sample.y - last.y) * site.extent,
+            site.number(abs(sample.asked) > LARGE_SHIFT * site.reach),
+        )
+        matters, bend = jump > _JUMP * pull, jump / last.distance
+        sharpest = xp.maximum(last.sharpest, xp.where(matters, bend, 0))
+        is_same = matters & (difference <= _SAME * jump)
         # Terms that cancel may be far larger than x is, so a mismatch is followed beyond its size.
         is_far = (_FARTHER * last.distance > LARGE_SHIFT) & (~is_wrong | (far_moves > 0))
         return Roughness(
             goes_on=sample.finite & ~is_far & (last.points + 1 < _MOST_POINTS),
             points=last.points + 1,
             distance=_FARTHER * last.distance,
-            jump=jump,
+            y=sample.y,
             sharpest=sharpest,
             repeats=last.repeats + site.number(is_same),
             noise=xp.maximum(last.noise, noise),
             is_wrong=xp.where(sample.finite, is_wrong, last.is_wrong),
-            jumps=xp.where(
-                sample.finite, sharpest > _BEYOND_CURVATURE * abs(jump) / last.distance, last.jumps
-            ),
+            jumps=xp.where(sample.finite, sharpest > _BEYOND_CURVATURE * bend, last.jumps),
             is_cornered=~sample.finite & (last.points == 0),
             no_gradient=sample.no_gradient,
         )
 
     nearest = zero + _NEAREST_ULPS * min(site.criteria.block_eps)
-    start = Roughness(wanted, zero, nearest, *[zero] * 4, *[site.no] * 3, site.nowhere)
+    start = Roughness(
+        wanted, zero, nearest, xp.zeros_like(size), *[zero] * 3, *[site.no] * 3, site.nowhere
+    )
     return site.sample_while(start, lambda last: last.distance * direction, read)

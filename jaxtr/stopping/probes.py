@@ -86,7 +86,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         # Downhill in every other round, to notice an inflection; otherwise random, since a regular
         # pattern of signs can cancel in the gradient's response.
         random = site.random(probes.rounds)
-        direction = xp.where(probes.rounds % 2 == 0, site.downhill(random), random)
+        direction = xp.where(probes.rounds.astype("int32") & 1 == 0, site.downhill(random), random)
         length = share(probes.rounds) * base
         if criteria.ftol is not None:
             enough = _MARGIN * _FTOL_SHARE * xp.sqrt(criteria.ftol) * abs(site.travel)
@@ -101,13 +101,13 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         return xp.where(probes.is_behind, -probes.shift, ahead)
 
     def read(probes: Probes, sample: Sample) -> Probes:
-        is_small, noise = probes.rounds <= _ALL_MOVE, sample.noise(site)
+        is_small, noise = probes.rounds <= _ALL_MOVE, sample.noise
         # Still falling so far past a stationary point: a saddle, a maximum or an inflection.
         leads_down = sample.finite & (sample.curvature < -_MARGIN * abs(sample.slope))
         # A paper's method has no search in the model's units, so the suspects' probe must serve.
         is_telling = is_small | (probes.passed & (not criteria.is_ours))
         is_level = is_telling & (sample.rise <= site.rounding)
-        leads_down = leads_down & (is_level | sample.is_lower(site))
+        leads_down = leads_down & (is_level | sample.is_lower)
         probes = probes._replace(shift=sample.asked, leads_down=leads_down)
         after_first = probes._replace(
             goes_on=~(leads_down | probes.passed),

@@ -18,8 +18,10 @@ _STRIKES, _MOST_STRIKES = 4, 40
 # A distant minimum is reached in a few dozen steps, as the radius speeds up. An x that grows so
 # many times in each of so many stretches in a row is on a slope without end.
 _GROWTH, _GROWTHS = 100, 3
+MOST_MOVES = 8  # A run that is still being moved ahead after so many is on a slope without end.
 _LONGEST = 4  # Times the first stretch.
-_LONG_RUN = 100  # Trials. From then on, two evaluations for each stretch are a small share.
+_STEEPENED = 100  # Times the first gradient.
+_STILL_FALLING = 0.1  # Of f, in one stretch.
 
 
 class Standing(NamedTuple):
@@ -27,21 +29,22 @@ class Standing(NamedTuple):
     is_exact: Any  # Its present stage has the true Hessian.
     is_idle: Any  # It has sat through more idle trials than its patience allows.
     is_stuck: Any  # That, or it has crept for several stretches.
-    is_spent: Any  # It has brought no measurable progress for a great many.
+    cannot_arrive: Any  # If it is stuck, more steps would not help even on a smooth f.
+    is_over: Any  # A stretch has ended.
     is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
-    is_long: Any  # A stretch has ended, in a run that is long enough to be worth a brief probe.
     gains_little: Any  # By `ftol`.
+    has_gained: Any  # More than rounding, since the start.
     has_improved: Any  # Since it was last given another try.
     is_near_stationary: Any
+    has_steepened: Any
     is_above_best: Any  # By more than rounding; and clearly so, though below the start.
     is_well_above_best: Any
     overflows: Any
-    keeps_growing: Any
     status: Any  # That would best explain why it is stuck.
+    keeps_growing: Any = None
 
 
-def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standing:
-    """`size` is that of x."""
+def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
     check, review, best, eps = state.check, state.check.review, state.best.f, criteria.eps
     patience, is_exact = criteria.patience[0], xp.asarray(criteria.is_exact[0])
     if criteria.is_staged:
@@ -52,6 +55,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
 
     is_over, gained = state.steps >= review.stretch_ends, review.stretch_value - best
     keeps_its_gradient = is_over & (check.lowest_grad > _NEW_LOW * review.stretch_grad)
+    if not criteria.is_default:  # The user's test may ask for an f far below the whole decrease.
+        keeps_its_gradient = keeps_its_gradient & (gained <= _STILL_FALLING * abs(best))
     # One step down the gradient gains this share, at the curvature that the run met at first.
     one_step = xp.minimum(xp.quotient(check.lowest_grad, check.first_grad), 1) ** 2
     is_level = keeps_its_gradient & (gained <= rounding + eps * whole)
@@ -62,8 +67,6 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
         (is_over, 0),
         otherwise=review.strikes,
     )
-    growths = xp.where(size > _GROWTH * review.stretch_size, review.growths + 1, 0)
-    growths = xp.where(is_over, growths, review.growths)
     # Longer runs have longer stretches, unless their steps are costly beside a review.
     length = patience + records.BEYOND_PATIENCE
     if criteria.ftol is None:
@@ -73,19 +76,21 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
         stretch_ends=xp.where(is_over, state.steps + length, review.stretch_ends),
         stretch_value=xp.where(is_over, best, review.stretch_value),
         stretch_grad=xp.where(is_over, check.lowest_grad, review.stretch_grad),
-        stretch_size=xp.where(is_over, size, review.stretch_size),
         strikes=strikes,
-        growths=growths,
     )
     is_idle = check.idle >= records.allowance(patience, state.steps)
 
     height, peak = state.value - best, xp.maximum(abs(check.first_value), abs(state.value))
-    gains_little = xp.asarray(False)
+    has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (whole > 0)
+    gains_little = has_improved = None
+    if criteria.is_default:
+        has_improved = review.retry_value - best > rounding
+        has_improved = has_improved | (check.lowest_grad < _NEW_LOW * review.retry_grad)
     if criteria.ftol is not None:
         allowed = xp.asarray(criteria.ftol).astype(whole.dtype) * whole
         # A run that can get no further gains nothing, however long the stretch.
         gains_little = (is_over & (gained < allowed)) | is_idle
-        gains_little = gains_little & (height < allowed) & (check.blocked == 0)
+        gains_little = gains_little & (height < allowed) & (check.blocked == 0) & ~has_steepened
 
     # A gradient that has fallen this far is most likely held up by rounding.
     is_near_stationary = state.grad_norm <= eps**0.5 * check.first_grad
@@ -103,15 +108,25 @@ def assess(xp: Namespace, criteria: Criteria, state: State, size: Any) -> Standi
         is_exact,
         is_idle,
         is_idle | (is_over & (strikes >= _STRIKES)),
-        is_level & (strikes >= _MOST_STRIKES),
+        is_idle | (is_level & (strikes >= _MOST_STRIKES)) | is_near_stationary | has_steepened,
+        is_over,
         is_level,
-        is_over & (state.steps >= _LONG_RUN),
         gains_little,
-        (review.retry_value - best > rounding) | (check.lowest_grad < _NEW_LOW * review.retry_grad),
+        whole > rounding,
+        has_improved,
         is_near_stationary,
+        has_steepened,
         height > rounding_of(peak, eps) + noise,
         (height > eps**0.5 * peak + noise) & (state.value < check.first_value),
         (best < -records.huge(best)) | (check.longest > records.huge(check.longest)),
-        (growths >= _GROWTHS) & criteria.is_default,
         status,
     )
+
+
+def with_growth(xp: Namespace, run: Standing, size: Any) -> Standing:
+    """`size` is that of x."""
+    review = run.review
+    growths = xp.where(size > _GROWTH * review.stretch_size, review.growths + 1, 0)
+    growths, size = xp.select(run.is_over, (growths, size), (review.growths, review.stretch_size))
+    review = review._replace(growths=growths, stretch_size=size)
+    return run._replace(review=review, keeps_growing=growths >= _GROWTHS)

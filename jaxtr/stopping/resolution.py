@@ -9,6 +9,7 @@ from jaxtr.stopping.site import Site
 _OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
 _DIGITS_LEFT = 0.55  # Of the dtype's, which the work of g along the way must keep: just over half.
 _BLAMED = 0.9  # Of all the noise, as the share of a variable that is named.
+_FLOOR = 1000  # Times what one ulp of each variable adds to f at a minimiser.
 _UNMOVED = 1e-3  # Of a variable's size.
 _STEEP = 0.1  # Of f, as the change that the slopes at x would still bring over its size.
 
@@ -37,6 +38,9 @@ def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
     )
     has_outgrown = (first_size > 0) & (size > _OUTGROWN * first_size)
     is_blurred = has_gained & has_outgrown & (eps ** (2 / 3) * probes.energy > site.gained)
+    # The model missed a way down, and since then f is no more than the rounding of x can bring.
+    is_rounding = (state.check.review.moves > 0) & (site.value < _FLOOR * eps**2 * probes.energy)
+    is_blurred = is_blurred | (has_outgrown & is_rounding)
     # One variable had to shrink by half of its digits, while another was too weak to move at all.
     is_swamped = (shrinks > 0) & (stays > 0) & (pull < _STEEP * site.value)
     return is_singular, is_blurred | is_swamped

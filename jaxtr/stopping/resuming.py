@@ -1,5 +1,6 @@
 """Carrying out a verdict: the state with which the run ends, or the loop goes on."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,31 +10,33 @@ from jaxtr.algebra.namespaces import Namespace, joined, parted
 from jaxtr.core.diagnosis import Findings
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.stopping import magnify
-from jaxtr.stopping import verdict as actions
+from jaxtr.stopping import actions, magnify
+from jaxtr.stopping.actions import Verdict
 from jaxtr.stopping.choice import Criteria
-from jaxtr.stopping.verdict import Verdict
 
-_SPACING = 8  # After probes fail, the run grows by an eighth first. That bounds their share of it.
+_MOVING = (actions.LEAVE_SADDLE, actions.MOVE)
+_JUMPING = (*_MOVING, actions.EXPLORE, actions.GO_BACK)
+_RENEWING = (*_JUMPING, actions.MAGNIFY, actions.HAND_ON)  # The records of a stall start afresh.
+_SPACING = 3  # After probes fail, the run grows by 1/2^this first. That bounds their share of it.
 _STEPS_AFTER_A_SHAKE = 2  # They bring the run to rest again, at another point.
 
 
 def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) -> State:
+    @functools.cache
     def takes(*wanted: int) -> Any:
-        found = verdict.action == wanted[0]
-        return found if len(wanted) == 1 else found | takes(*wanted[1:])
+        """`False` if the verdict cannot decide so, and then nothing is traced for it."""
+        found = [each for each in wanted if each in verdict.possible]
+        if len(found) > 1:
+            return takes(*found[:-1]) | takes(found[-1])
+        return bool(found) and verdict.action == found[0]
+
+    def changed_by(wanted: tuple[int, ...], new: Any, old: Any) -> Any:
+        return old if takes(*wanted) is False else xp.where(takes(*wanted), new, old)
 
     check, course, review = state.check, state.progress, verdict.review
-    unfinished, goes_back = takes(actions.UNFINISHED), takes(actions.GO_BACK)
-    moves = takes(actions.MOVE, actions.LEAVE_SADDLE)
-    retries, asks_hessian = takes(actions.RETRY), takes(actions.ASK_HESSIAN)
-    teaches = takes(actions.RETRY, actions.TEACH) & (criteria.is_default and criteria.is_ours)
-    explores = takes(actions.EXPLORE)
-    jumps = moves | explores | takes(actions.GO_BACK, actions.SHAKE)
-    is_renewed = moves | explores | takes(actions.MAGNIFY, actions.GO_BACK, actions.HAND_ON)
-    starts = jumps | is_renewed | (retries & ~teaches)
-
-    stage = state.stage
+    teaching = (actions.RETRY, actions.TEACH) if criteria.is_ours else ()
+    starting = (*_RENEWING, actions.SHAKE, *(() if criteria.is_ours else (actions.RETRY,)))
+    starts, stage = course.starting | takes(*starting), state.stage
     if criteria.is_staged:
         # The second stage has the exact Hessian, and so is the better one to leave a saddle in.
         to_hessian = takes(actions.LEAVE_SADDLE, actions.ASK_HESSIAN) & (stage.number == 0)
@@ -41,52 +44,50 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
         stage = stage._replace(number=xp.where(changes_stage, 1 - stage.number, stage.number))
         starts = starts | changes_stage
 
-    wait = xp.where(takes(actions.TEACH), state.steps // _SPACING, 0)
-    wait = wait if criteria.is_default else _STEPS_AFTER_A_SHAKE
+    wait = _STEPS_AFTER_A_SHAKE
+    if criteria.is_default:
+        wait = xp.where(takes(actions.TEACH), state.steps >> _SPACING, 0)
+    was_not_probed = takes(actions.GO_ON) & ~check.at_rest
+    probes_from = xp.where(was_not_probed, review.probes_from, state.steps + (1 + wait))
     review = review._replace(
-        probes_from=xp.where(
-            takes(actions.MAGNIFY) | (takes(actions.GO_ON) & ~check.at_rest),
-            review.probes_from,
-            state.steps + 1 + wait,
-        ),
-        strikes=xp.where(is_renewed, 0, review.strikes),
-        retry_value=xp.where(retries, state.best.f, review.retry_value),
-        retry_grad=xp.where(retries, check.lowest_grad, review.retry_grad),
-        moves=xp.where(moves, review.moves + 1, review.moves),
-        went_back=review.went_back | goes_back,
-        explored=xp.where(explores, review.explored, check.review.explored),
-        handed_on=review.handed_on | takes(actions.HAND_ON),
-        flat=parted(review.flat),
-        at_fault=parted(review.at_fault),
+        probes_from=changed_by((actions.MAGNIFY,), review.probes_from, probes_from),
+        strikes=changed_by(_RENEWING, 0, review.strikes),
+        retry_value=changed_by((actions.RETRY,), state.best.f, review.retry_value),
+        retry_grad=changed_by((actions.RETRY,), check.lowest_grad, review.retry_grad),
+        moves=changed_by(_MOVING, review.moves + 1, review.moves),
+        went_back=changed_by((actions.GO_BACK,), True, review.went_back),
+        explored=changed_by((actions.EXPLORE,), review.explored, check.review.explored),
+        handed_on=changed_by((actions.HAND_ON,), True, review.handed_on),
     )
+    unfinished = takes(actions.UNFINISHED)
     review = xp.select(unfinished, check.review, review)._replace(was_cut=unfinished)
     best, magnification = state.best, check.magnification
     if criteria.magnifies:
-        rescales = takes(actions.MAGNIFY)
         changed = magnify.changed(xp, magnification, state.value)
-        magnification = xp.select(rescales, changed, magnification)
-        best = best._replace(f=xp.where(rescales, float("inf"), best.f))
+        magnification = xp.select(takes(actions.MAGNIFY), changed, magnification)
+        best = best._replace(f=changed_by((actions.MAGNIFY,), float("inf"), best.f))
 
-    target = xp.where(goes_back, joined(layout.to_vector(state.best.x)), verdict.target)
-    anchor = xp.where(explores, joined(layout.to_vector(state.x)), joined(check.anchor))
-    anchor = xp.where(goes_back, target, anchor)
-    nfev = state.nfev + verdict.evaluations
+    x, lowest = (joined(layout.to_vector(each)) for each in (state.x, state.best.x))
+    anchor = joined(check.anchor)
+    if criteria.is_default:
+        anchor = changed_by((actions.GO_BACK,), lowest, changed_by((actions.EXPLORE,), x, anchor))
+    nfev = state.nfev if verdict.evaluations is None else state.nfev + verdict.evaluations
     changed_fields = {
-        "status": xp.where(takes(actions.END), verdict.status, state.status),
+        "status": changed_by((actions.END,), verdict.status, state.status),
         "nfev": nfev,
         "njev": nfev,
         "stage": stage,
         "progress": course._replace(
-            starting=course.starting | starts,
-            at_target=jumps | teaches,
-            target=parted(target),
-            escape=xp.where(asks_hessian, 1, 0),
+            starting=starts,
+            at_target=takes(*_JUMPING, actions.SHAKE, *teaching),
+            target=parted(changed_by((actions.GO_BACK,), lowest, verdict.target)),
+            escape=takes(actions.ASK_HESSIAN),
             noise=verdict.noise,
         ),
         "check": check._replace(
             is_due=unfinished,
-            idle=xp.where(is_renewed | retries, 0, check.idle),
-            lowest_grad=xp.where(is_renewed, float("inf"), check.lowest_grad),
+            idle=changed_by((*_RENEWING, actions.RETRY), 0, check.idle),
+            lowest_grad=changed_by(_RENEWING, float("inf"), check.lowest_grad),
             anchor=parted(anchor),
             review=review,
             magnification=magnification,

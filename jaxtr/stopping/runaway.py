@@ -18,9 +18,9 @@ _NEAREST = 1e-9  # Of w, from x − w. A leap can take x so many times farther t
 _NEAREST_ULPS = 100  # as far as the dtype can tell.
 _BISECTIONS = 20  # Of the logarithm of that share.
 _FIRST_RETREAT = 2**-14  # About three times what those leave in doubt.
-# At so many times the least slope, an exponential one has grown by more than the root of this in
-# the last half of the way. A penalty up to the fourth power has grown by 8 at most.
-_WELL_ABOVE, _POLYNOMIAL = 300, 12
+# At eps to this power times the least slope (300 in float32), an exponential one has grown by more
+# than the root of that in the last half of the way. A penalty up to the fourth power has grown by 8 at most.
+_WELL_ABOVE, _POLYNOMIAL = -0.36, 12
 
 
 class Way(NamedTuple):
@@ -58,6 +58,7 @@ class View(NamedTuple):
     is_level: Any
     falls: Any  # It is level, and the gradient says that it still falls.
     is_suspect: Any  # f is nearly level ahead of x, and far steeper behind.
+    multiple: Any  # Of w: `FAR`, or −1 if f is lower behind x.
 
 
 def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> View:
@@ -69,20 +70,23 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> V
     least_steep = _CLEAR * error + site.eps**0.75 * site.gained
 
     def read(last: View, sample: Sample) -> View:
-        slope, is_lower = sample.slope + sample.curvature, sample.is_lower(site)
+        slope, is_lower = sample.slope + sample.curvature, sample.is_lower
         is_level = sample.finite & (slope <= site.eps**0.5 * error) & (sample.rise <= site.rounding)
         is_level = is_level & (sample.rise >= -site.rounding - site.eps**0.5 * site.gained)
         is_lower = is_lower | (is_level & sample.is_clipped)
         goes_on = sample.finite & (slope <= _WEAK * typical) & ~(is_lower | is_level)
-        goes_on = goes_on & (sample.noise(site) <= site.rounding)  # Or a hill lies between.
+        goes_on = goes_on & (sample.noise <= site.rounding)  # Or a hill lies between.
         falls = is_level & (slope < -error) & (moved > 0)
         bend = abs(sample.curvature) / FAR**2
-        ahead = View(goes_on, ~no, slope, bend, is_lower, is_level, falls, no)
+        ahead = View(goes_on, ~no, slope, bend, is_lower, is_level, falls, no, last.multiple)
         lopsided = xp.where(way.is_drift, site.zero + _LOPSIDED_DRIFT, _LOPSIDED) * abs(last.ahead)
         is_suspect = sample.finite & (slope > lopsided + least_steep) & (sample.rise > 0)
-        return xp.select(last.is_behind, last._replace(goes_on=no, is_suspect=is_suspect), ahead)
+        was_lower = sample.is_lower
+        behind = last._replace(goes_on=no, is_lower=was_lower, is_suspect=is_suspect)
+        behind = behind._replace(multiple=xp.where(was_lower, -1, last.multiple))
+        return xp.select(last.is_behind, behind, ahead)
 
-    start = View(wanted & way.exists, no, site.zero, site.zero, no, no, no, no)
+    start = View(wanted & way.exists, no, site.zero, site.zero, no, no, no, no, site.zero + FAR)
     return site.sample_while(start, lambda last: xp.where(last.is_behind, -w, FAR * w), read)
 
 
@@ -130,8 +134,8 @@ def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy:
         # Rounding or noise can set in at a point too, but it is slight, or f does not follow it.
         is_kink = (edge.looks == _BISECTIONS + 1) & (slope > site.eps**0.5 * site.gained)
         is_sudden = (slope > _POLYNOMIAL * xp.maximum(edge.slope, least)) & ~is_kink
-        is_sudden = is_sudden | (sample.noise(site) > least) | (steep < 2 * nearest)
-        has_risen = slope > _WELL_ABOVE * least
+        is_sudden = is_sudden | (sample.noise > least) | (steep < 2 * nearest)
+        has_risen = slope > site.eps**_WELL_ABOVE * least
         is_over = retreats & (is_sudden | has_risen | (edge.place == 0))
         return Edge(
             ~is_over & (is_steep | ~is_first),

@@ -26,20 +26,11 @@ class Sample(NamedTuple):
     rise: Any  # Of f.
     slope: Any  # gᵀs.
     curvature: Any  # sᵀy.
+    noise: Any  # The part of the rise that neither rounding nor any slope between the ends' gives.
     finite: Any
+    is_lower: Any  # By more than rounding, and the slopes bear that out.
     is_clipped: Any  # By a bound.
     no_gradient: Any  # The variables whose gradient is not finite, though f is.
-
-    def noise(self, site: "Site") -> Any:
-        """The part of the rise that neither rounding nor a slope between those at the ends gives."""
-        mismatch = abs(self.rise - self.slope - self.curvature / 2) - abs(self.curvature) / 2
-        is_noise = self.finite & (mismatch > _ULPS_OF_F * site.eps * site.value)
-        return site.xp.where(is_noise, mismatch, 0)
-
-    def is_lower(self, site: "Site") -> Any:
-        """Whether f is lower by more than rounding, and the slopes bear that out."""
-        is_explained = self.noise(site) <= site.rounding
-        return self.finite & (self.rise < -site.rounding) & is_explained
 
 
 class Site:
@@ -80,8 +71,9 @@ class Site:
         self.noise = state.progress.noise.astype(self.dtype)
         self.rounding = rounding_of(self.value, self.eps) + self.noise
         self._bits = xp.random_bits(self.x, state.nfev)
+        self._sample, self.random = xp.shared(self._sample_at), xp.shared(self._random)
 
-    def random(self, pattern: Any = 0) -> Any:
+    def _random(self, pattern: Any) -> Any:
         """Entries of either sign with magnitudes in [1/2, 1]. Each pattern has other signs."""
         magnitude = (self._bits >> 16).astype(self.dtype) * 2.0**-17 + 0.5
         is_negative = (self._bits >> self.xp.asarray(pattern).astype(np.uint32)) & 1 == 1
@@ -130,7 +122,7 @@ class Site:
         self.was_cut = self.was_cut | record.goes_on
         return record
 
-    def _sample(self, shift: Any) -> tuple[Sample, Any]:
+    def _sample_at(self, shift: Any) -> tuple[Sample, Any]:
         xp, x, is_clipped = self.xp, self.x + shift, self.nowhere
         if self.criteria.box is not None:
             inside = xp.minimum(xp.maximum(xp.where(x == x, x, self.x), self._lower), self._upper)
@@ -147,5 +139,8 @@ class Site:
         slope, curvature, clipped = xp.sums(self.g * s, y * s, self.number(is_clipped))
         finite = is_finite & xp.isfinite(curvature)
         rise, no_gradient = (point.f - self._state.value).astype(self.dtype), ~xp.isfinite(y)
-        scalars = xp.once((rise, slope, curvature, finite, clipped > 0))
+        mismatch = abs(rise - slope - curvature / 2) - abs(curvature) / 2
+        noise = xp.where(finite & (mismatch > _ULPS_OF_F * self.eps * self.value), mismatch, 0)
+        is_lower = finite & (rise < -self.rounding) & (noise <= self.rounding)
+        scalars = xp.once((rise, slope, curvature, noise, finite, is_lower, clipped > 0))
         return Sample(shift, s, xp.where(finite, y, 0), *scalars, no_gradient & is_finite), count

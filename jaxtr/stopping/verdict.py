@@ -1,4 +1,4 @@
-"""The verdict on a run that has paused: it has ended, or goes on in some way.
+"""The default test's verdict on a run that has paused: it has ended, or goes on in some way.
 
 This is ordinary sequential code. A plain call runs it in NumPy, and other calls trace it. Each look
 at f is told whether it is wanted, and evaluates nothing if it is not.
@@ -6,52 +6,24 @@ at f is told whether it is wanted, and evaluates nothing if it is not.
 
 from typing import Any, NamedTuple
 
-from jaxtr.algebra.namespaces import Namespace, joined
+from jaxtr.algebra.namespaces import Namespace, joined, parted
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.diagnosis import Cause
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.stopping import curvature, magnify, noise, probes, progress, resolution, runaway
+from jaxtr.stopping import actions, curvature, magnify, noise, probes, progress, resolution, runaway
+from jaxtr.stopping.actions import Verdict
 from jaxtr.stopping.choice import Criteria
-from jaxtr.stopping.progress import Standing
-from jaxtr.stopping.records import Review
+from jaxtr.stopping.progress import MOST_MOVES, Standing
 from jaxtr.stopping.site import FAR, Site
 
-# What happens next. The first that applies is taken.
-(
-    UNFINISHED,  # The evaluations ran out.
-    MAGNIFY,  # Start again with the residuals rescaled.
-    GO_BACK,  # Start again from the best point.
-    LEAVE_SADDLE,  # Start again from a little way along negative curvature.
-    MOVE,  # Start again from a lower point.
-    EXPLORE,  # Start again from farther ahead, to see whether the run comes back.
-    ASK_HESSIAN,  # x is stationary. Let the exact subproblem look for a way down.
-    HAND_ON,  # Where one stage's model gets no further, the next stage's may.
-    END,
-    RETRY,  # Give a stuck run its patience again, after what `TEACH` does.
-    TEACH,  # Let the model learn from the probe that failed.
-    SHAKE,  # Rounding keeps steps from moving x, so move it a few ulps: the next round differently.
-    GO_ON,
-) = range(13)
-
 MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
-_MOST_MOVES = 8  # A run that is still being moved ahead after so many is on a slope without end.
+_LONG_RUN = 100  # Trials. From then on, two evaluations for each stretch are a small share.
 _STAYED = 0.3  # Of the way by which a run was moved ahead.
 _HIGHER_ULPS = 100  # Of f and of its whole decrease. Two ends on one level differ by less.
 _NOISY = 0.01  # Of the whole decrease. With more noise in f and a rough g, the run fell by noise.
 _NOISE_MARGIN = 4  # Times the largest of a few samples of noise, which others will not exceed.
 _SHARE = 0.1  # Of the way or of the whole decrease, as a part that matters.
-_STEEPENED = 100  # Times the first gradient.
-_SHAKE_ULPS = 2
-
-
-class Verdict(NamedTuple):
-    action: Any
-    status: Any  # If it is `END`.
-    target: Any
-    noise: Any  # In f.
-    review: Review
-    evaluations: Any
 
 
 class _Near(NamedTuple):
@@ -85,6 +57,7 @@ class _Far(NamedTuple):
     runs_away: Any
     w: Any
     length: Any
+    multiple: Any  # Of w, to the point that is lower or is to be explored.
 
 
 class _Trouble(NamedTuple):
@@ -103,16 +76,17 @@ def verify(
     xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
 ) -> Verdict:
     site, check = Site(xp, criteria, state, evaluate, budget), state.check
-    size, outward = xp.sums(abs(site.x), xp.maximum(-site.g * site.x, 0))
-    run = progress.assess(xp, criteria, state, size)
+    size, way, outward = xp.sums(abs(site.x), abs(site.travel), xp.maximum(-site.g * site.x, 0))
+    run = progress.with_growth(xp, progress.assess(xp, criteria, state), size)
 
     # 1. Some ends need no look at f.
-    rescales = site.no
+    is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
+    is_met = check.is_met if criteria.ftol is None else check.is_met | run.gains_little
+    is_met = is_met & is_finite
+    can_look, rescales = is_finite & ~(run.overflows | run.keeps_growing | is_met), False
     if criteria.magnifies:
         rescales = (check.longest == 0) & magnify.is_needed(check.magnification, state.value)
-    is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
-    is_met = (check.is_met | run.gains_little) & is_finite
-    can_look = is_finite & ~(rescales | run.overflows | run.keeps_growing | is_met)
+        can_look = can_look & ~rescales
     can_look, is_stuck = xp.once((can_look, can_look & run.is_stuck))
 
     # 2. Is x stationary?
@@ -125,19 +99,16 @@ def verify(
     if criteria.ftol is not None:
         looks_around = looks_around & (check.is_met | (site.gained == 0))
         has_ended = has_ended & (looks_around | is_stuck)
-    by_differences = criteria.is_staged and criteria.seeks_saddles
-    is_saddle = is_in_doubt = has_weak = site.no
-    weak = descent = xp.zeros_like(site.x)
-    if criteria.is_default or by_differences:
-        first, units = looks_around & ~run.is_exact, joined(units) if by_differences else None
-        found = curvature.search(site, first, has_ended & criteria.is_default, units, near.is_level)
-        is_saddle, is_in_doubt = looks_around & (found.descent != 0), found.is_in_doubt
-        weak, descent = found.w, found.descent * found.w
-        has_weak = has_ended & found.is_second & ~found.has_vanished
+    own_units = joined(units) if criteria.is_staged and criteria.seeks_saddles else None
+    found = curvature.search(
+        site, looks_around & ~run.is_exact, has_ended, own_units, near.is_level
+    )
+    is_saddle = looks_around & (found.descent != 0)
+    has_weak = has_ended & found.is_second & ~found.has_vanished
 
     # 4. Does f rise far ahead, or has the run come down a slope without end?
-    far = _look_far(site, state, near, is_open & ~is_saddle, has_ended, is_stuck, weak, has_weak)
-    moves = (near.leads_down | is_saddle | far.is_lower) & (run.review.moves < _MOST_MOVES)
+    far = _look_far(site, state, near, is_open & ~is_saddle, has_ended, is_stuck, found.w, has_weak)
+    moves = (near.leads_down | is_saddle | far.is_lower) & (run.review.moves < MOST_MOVES)
     moves = moves & ~near.is_unresolved
     is_decided = near.is_unresolved | far.runs_away | moves
     is_minimiser = (near.is_stationary & ~is_decided) | is_met
@@ -145,16 +116,13 @@ def verify(
     # 5. If the run is held up, by what? One that creeps on a smooth f is slow, but may yet arrive.
     has_failed = can_look & ~(is_minimiser | is_decided)
     trouble = _diagnose(site, state, run, has_failed & (is_stuck | near.saw_noise))
-    has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (site.gained > 0)
-    cannot_arrive = run.is_idle | run.is_spent | run.is_near_stationary | has_steepened
-    if not criteria.is_ours:  # A paper's method may creep for ever, with a wrong gradient.
-        cannot_arrive = cannot_arrive | (run.is_level & (site.gained <= site.rounding))
-    is_hopeless = has_failed & is_stuck & (cannot_arrive | trouble.is_rough)
-    is_hopeless = is_hopeless | (trouble.is_wrong & (site.gained <= site.rounding))
+    is_hopeless = has_failed & is_stuck & (run.cannot_arrive | trouble.is_rough)
+    is_hopeless = is_hopeless | (trouble.is_wrong & ~run.has_gained)
     has_fallen = near.has_fallen | trouble.has_fallen
     # f still falls outwards at about the run's average rate, and only overflow has stopped it.
     overflows = (trouble.status == Status.NON_FINITE) & (outward > _SHARE * site.gained)
-    overflows = overflows & is_hopeless & (site.gained > _SHARE * outward) & criteria.is_default
+    overflows = overflows & is_hopeless & (site.gained > _SHARE * outward)
+    overflows = overflows & (2 * way > size)
     runs_away = far.runs_away | overflows | (run.keeps_growing & ~is_met)
 
     # 6. Name the end.
@@ -166,10 +134,12 @@ def verify(
         (near.is_unresolved, int(Status.STALLED)),
         otherwise=trouble.status,
     )
-    is_singular = near.is_singular | (is_hopeless & has_steepened & (status != Status.UNBOUNDED))
+    is_singular = near.is_singular | (
+        is_hopeless & run.has_steepened & (status != Status.UNBOUNDED)
+    )
     cause = xp.first(
         (is_minimiser & is_stuck & (near.energy > 0), int(Cause.NOISE)),
-        (is_minimiser | (not criteria.is_default), int(Cause.NONE)),
+        (is_minimiser, int(Cause.NONE)),
         (runs_away, int(Cause.RUNAWAY)),
         (has_fallen, int(Cause.NOISE)),
         (is_singular, int(Cause.SINGULARITY)),
@@ -185,48 +155,51 @@ def verify(
 
     # 7. Decide whether it is the end, or what to try first.
     ends = is_minimiser | ~can_look | runs_away | near.is_unresolved | has_fallen
-    retries = is_hopeless & run.is_idle & run.has_improved & criteria.is_default
-    retries = ~ends & (retries | (trouble.noise > 0))
+    retries = ~ends & ((is_hopeless & run.is_idle & run.has_improved) | (trouble.noise > 0))
     gives_up = is_hopeless & ~retries
-    goes_back = is_minimiser & (run.is_above_best | far.has_climbed) & (not criteria.has_last_word)
-    goes_back = goes_back | (gives_up & run.is_well_above_best & criteria.is_ours)
-    hands_on = gives_up & (run.is_idle | ~trouble.is_rough) & (status != Status.UNBOUNDED)
-    asks_hessian = is_minimiser & looks_around & (run.is_exact | is_in_doubt)
-    shakes = has_failed & check.at_rest & run.is_near_stationary
-    action = xp.first(
-        (site.was_cut, UNFINISHED),
-        (rescales, MAGNIFY),
-        (goes_back & ~run.review.went_back, GO_BACK),
-        (moves & is_saddle, LEAVE_SADDLE),
-        (moves & ~runs_away, MOVE),
-        (far.explores, EXPLORE),
-        (asks_hessian & criteria.seeks_saddles, ASK_HESSIAN),
-        (hands_on & ~run.review.handed_on & criteria.is_staged, HAND_ON),
-        (ends | gives_up, END),
-        (retries, RETRY),
-        (near.was_probed, TEACH),
-        (shakes & (not criteria.is_default), SHAKE),
-        otherwise=GO_ON,
+    goes_back = site.no
+    if not criteria.has_last_word:
+        goes_back = is_minimiser & (run.is_above_best | far.has_climbed)
+    if criteria.is_ours:
+        goes_back = goes_back | (gives_up & run.is_well_above_best)
+    wanted = {
+        actions.UNFINISHED: site.was_cut,
+        actions.MAGNIFY: rescales,
+        actions.GO_BACK: goes_back & ~run.review.went_back,
+        actions.LEAVE_SADDLE: moves & is_saddle,
+        actions.MOVE: moves & ~runs_away,
+        actions.EXPLORE: far.explores,
+        actions.END: ends | gives_up,
+        actions.RETRY: retries,
+        actions.TEACH: near.was_probed,
+    }
+    if criteria.seeks_saddles:
+        is_in_doubt = run.is_exact | found.is_in_doubt
+        wanted[actions.ASK_HESSIAN] = is_minimiser & looks_around & is_in_doubt
+    if criteria.is_staged:
+        hands_on = gives_up & (run.is_idle | ~trouble.is_rough) & (status != Status.UNBOUNDED)
+        wanted[actions.HAND_ON] = hands_on & ~run.review.handed_on
+    shift = xp.first(
+        (is_saddle, found.descent * found.w),
+        (far.is_lower | far.explores, far.multiple * far.w),
+        otherwise=near.shift,
     )
-    shift = xp.where(far.is_lower | far.explores, FAR * far.w, near.shift)
-    if not criteria.is_default:
-        shift = _SHAKE_ULPS * site.block_eps * site.inwards(site.random() * site.x)
     flat, explored = near.is_flat & near.is_stationary, FAR**2 * far.length
     return Verdict(
-        *xp.once((action, status)),
-        site.x + xp.where(is_saddle, descent, shift),
+        *actions.choose(xp, wanted),
+        status,
+        site.x + shift,
         xp.maximum(site.noise, trouble.noise),
-        run.review._replace(cause=cause, flat=flat, at_fault=at_fault, explored=explored),
+        run.review._replace(
+            cause=cause, flat=parted(flat), at_fault=parted(at_fault), explored=explored
+        ),
         site.spent,
     )
 
 
 def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: Any) -> _Near:
-    if not site.criteria.is_default:
-        zeros = site.xp.zeros_like(site.x)
-        return _Near(*[site.no] * 7, site.zero, zeros, zeros, *[site.nowhere] * 3)
     in_full = wanted & (state.check.at_rest | is_stuck | run.is_level)
-    is_brief = wanted & run.is_long & ~in_full
+    is_brief = wanted & run.is_over & (state.steps >= _LONG_RUN) & ~in_full
     seen = probes.probe(site, in_full | is_brief, is_stuck, is_brief)
     is_singular, cancels = resolution.check(site, state, seen)
     has_fallen, is_noisy = resolution.has_fallen_into_noise(site, seen)
@@ -260,8 +233,6 @@ def _look_far(
     has_weak: Any,
 ) -> _Far:
     xp, review = site.xp, state.check.review
-    if not site.criteria.is_default:
-        return _Far(*[site.no] * 4, weak, site.zero)
     way = runaway.way_to_look(site, near.is_level, weak, has_weak)
 
     # Other parts of w can hide that f is level. The loop takes them out, if the run is moved ahead:
@@ -274,7 +245,7 @@ def _look_far(
     way = xp.select(stayed, runaway.Way(site.drift, stayed, stayed, drift), way)
 
     view = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
-    is_lower, keeps_falling = view.is_lower | (view.falls & ~has_ended), review.moves >= _MOST_MOVES
+    is_lower, keeps_falling = view.is_lower | (view.falls & ~has_ended), review.moves >= MOST_MOVES
     is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
     edge = runaway.look_behind(site, is_level, way.w, view.bend, near.errors, near.energy)
     runs_away = edge.is_sudden | ((edge.is_steep | stayed) & is_level & ~edge.sets_in)
@@ -285,17 +256,15 @@ def _look_far(
         runs_away=runs_away | (view.is_lower & keeps_falling),
         w=way.w,
         length=way.length,
+        multiple=view.multiple,
     )
 
 
 def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
-    xp, no = site.xp, site.no
-    if not (site.criteria.is_default or site.criteria.is_ours):
-        return _Trouble(run.status, int(Cause.NONE), no, no, no, site.zero, site.nowhere)
-    seen = noise.measure(site, wanted)
+    xp, seen = site.xp, noise.measure(site, wanted)
     is_stall = (run.status == Status.STALLED) | (run.status == Status.PRECISION_LIMIT)
     is_noisy = ~seen.is_wrong & ((seen.noise > 0) | (site.noise > 0))
-    has_kink = is_stall & seen.has_kink & ~is_noisy
+    has_kink = is_stall & seen.has_kink & ~(is_noisy | run.is_near_stationary)
     is_noise = is_stall & ~has_kink & (is_noisy | seen.jumps | run.is_near_stationary)
     status = xp.first(
         (is_stall & seen.is_cornered, int(Status.NON_FINITE)),
@@ -304,7 +273,7 @@ def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
         otherwise=run.status,
     )
     # Where f has lost its digits and g has not, the run goes on by g.
-    is_new_noise = ~seen.is_wrong & (seen.noise > site.rounding / 2) & site.criteria.is_ours
+    is_new_noise = site.criteria.is_ours and ~seen.is_wrong & (seen.noise > site.rounding / 2)
     return _Trouble(
         status,
         xp.first(

@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.namespaces import Namespace
-from jaxtr.algebra.vectors import Scalar, Vector, one_if, quotient
+from jaxtr.algebra.vectors import Scalar, Vector, one_if, quotient, where
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Trial
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.stepping.trial import is_hidden
-from jaxtr.stopping import magnify, records, resuming, verdict
+from jaxtr.stopping import magnify, records, resuming, tolerance, verdict
 from jaxtr.stopping.choice import Criteria
 from jaxtr.stopping.records import MINUS_INFINITY, NOT_FINITE, Records
 from jaxtr.xla import reductions, shortcuts
@@ -57,7 +57,7 @@ class Test:
         lower_grad = trial.accepted & (trial.new.grad_norm < _NEW_LOW * past.lowest_grad)
         lower_value = trial.new.value < lowest - 2 * criteria.value_eps * jnp.abs(lowest)
         improved = lower_grad | (lower_value & trial.finite & is_trial)
-        longest = jnp.maximum(past.longest, jnp.where(trial.accepted, trial.length, 0))
+        longest = jnp.maximum(past.longest, where(trial.accepted, trial.length, 0))
         # A trial that changes f visibly is on a detour or is finding its radius, and both end.
         waits = is_hidden(trial, before.progress.noise) | ~jnp.isfinite(trial.length)
         whole = (past.first_value - lowest).astype(trial.slope.dtype)
@@ -73,11 +73,14 @@ class Test:
             is_sizeable = trial.accepted & (gain > criteria.eps**0.5 * whole)
             anchor = vectors.select(is_sizeable, here.x, anchor)
             is_short, is_negligible = self._measure_step(trial, here.x, extent)
-            waits = jnp.where(trial.accepted, is_short & waits, is_short | waits)
-        idle = jnp.where(improved, 0, past.idle + one_if(waits & is_trial))
+            waits = where(trial.accepted, is_short & waits, is_short | waits)
+        idle = where(improved, 0, past.idle + one_if(waits & is_trial))
 
         if criteria.is_default:
-            at_rest = (is_negligible & is_whole) | (is_short & (idle >= _PAUSE))
+            # Short steps along negative curvature would take long to leave a saddle.
+            at_rest = (is_negligible & is_whole) | (
+                is_short & ((idle >= _PAUSE) | (trial.curvature < 0))
+            )
             if criteria.ftol is not None:
                 little = -trial.slope * _stretch(trial) < _NEXT_GAIN * criteria.ftol * whole
                 at_rest |= little & is_whole & trial.accepted
@@ -98,18 +101,18 @@ class Test:
         if criteria.magnifies:
             is_due |= is_new & magnify.is_needed(past.magnification, trial.new.value)
         # Overflowing steps leave the domain through no fault of the objective.
-        blocked = jnp.where(trial.new.value == -jnp.inf, MINUS_INFINITY, NOT_FINITE)
-        blocked = jnp.where(is_trial & ~trial.finite & jnp.isfinite(trial.length), blocked, 0)
+        blocked = where(trial.new.value == -jnp.inf, MINUS_INFINITY, NOT_FINITE)
+        blocked = where(is_trial & ~trial.finite & jnp.isfinite(trial.length), blocked, 0)
         return past._replace(
             # An escape belongs to the last verdict, and ends in another step or in success.
             is_due=is_due & ((before.progress.escape == 0) | (trial.accepted & is_trial)),
             is_met=is_met,
             at_rest=at_rest,
             idle=idle,
-            blocked=jnp.where(improved, 0, jnp.maximum(past.blocked, blocked.astype(jnp.int32))),
-            first_value=jnp.where(is_new, trial.new.value, past.first_value),
-            first_grad=jnp.where(is_new, trial.new.grad_norm, past.first_grad),
-            lowest_grad=jnp.where(lower_grad, trial.new.grad_norm, past.lowest_grad),
+            blocked=where(improved, 0, jnp.maximum(past.blocked, blocked.astype(jnp.int32))),
+            first_value=where(is_new, trial.new.value, past.first_value),
+            first_grad=where(is_new, trial.new.grad_norm, past.first_grad),
+            lowest_grad=where(lower_grad, trial.new.grad_norm, past.lowest_grad),
             longest=longest,
             anchor=anchor,
             extent=extent,
@@ -132,9 +135,9 @@ class Test:
         is_lost = ~(jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm))
         if self.criteria.magnifies:
             is_lost &= ~magnify.is_needed(state.check.magnification, state.value)
-        status = jnp.where(is_met, int(Status.CONVERGED), state.status)
+        status = where(is_met, int(Status.CONVERGED), state.status)
         return state._replace(
-            status=jnp.where(is_lost, int(Status.NON_FINITE), status),
+            status=where(is_lost, int(Status.NON_FINITE), status),
             check=state.check._replace(is_due=state.check.is_due & ~(is_met | is_lost)),
         )
 
@@ -165,7 +168,8 @@ def is_due(state: State) -> Any:
 
 def judged(xp: Namespace, criteria: Criteria, state: State, *evidence: Any) -> State:
     """`StopTest.judged`, which needs no more of the test than its criteria."""
-    return resuming.resume(xp, criteria, state, verdict.verify(xp, criteria, state, *evidence))
+    verify = verdict.verify if criteria.is_default else tolerance.verify
+    return resuming.resume(xp, criteria, state, verify(xp, criteria, state, *evidence))
 
 
 def _stretch(trial: Trial) -> Array:

@@ -19,6 +19,7 @@ _WHOLE_UP_TO = 32
 _BLOCK = 256  # Entries that are added one after another. Longer runs would lose digits.
 
 
+@functools.partial(jax.jit, static_argnums=1)  # Traced and lowered once for all uses.
 def sums(arrays: Sequence[Array], save_memory: bool) -> Sequence[Array]:
     """The sum of each of several arrays of one shape.
 

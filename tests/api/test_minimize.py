@@ -122,7 +122,9 @@ def test_one_call_site_no_callback_and_no_square_array(method):
     found = program(lambda x: jnp.sum(jax.scipy.special.erf(x)), n, method=method)
     names = [equation.primitive.name for equation in found]
     # Copies of f in the lowered program: one for each stage, and one for products with the Hessian.
-    assert sum(equation.primitive.name == "erf" for equation in {id(e): e for e in found}.values()) <= {"auto": 3, "newton": 2, "newton-cg": 2}.get(method, 1)
+    assert sum(
+        equation.primitive.name == "erf" for equation in {id(e): e for e in found}.values()
+    ) <= {"auto": 3, "newton": 2, "newton-cg": 2}.get(method, 1)
     assert not any("callback" in name for name in names)
     largest = max(variable.aval.size for equation in found for variable in equation.outvars)
     assert (largest >= n * n) == (method == "newton")

@@ -45,7 +45,7 @@ def test_a_plain_call_compiles_a_stage_when_it_first_reaches_it(caplog):
 
     assert compilations([1.0, -1.0]) == (1, False)
     assert compilations([1.0, 1.0]) == (1, True)
-    assert compilations([2.0, 2.0]) == (0, True)
+    assert compilations([3.0, 3.0]) == (0, True)
 
 
 @pytest.mark.parametrize(

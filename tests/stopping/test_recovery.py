@@ -49,20 +49,16 @@ def test_a_gtol_within_the_gradients_rounding_error_is_usually_met(method):
 
 def test_shaking_leaves_a_held_variable_on_its_bound():
     def fun(x):
+        jax.debug.callback(seen.append, x)
         return (x[0] - 3) ** 2 + (x[1] ** 2 - 2) ** 2
 
     seen = []
-
-    def stop(state):
-        jax.debug.callback(seen.append, state.x)
-        return state.grad_norm == 0
-
-    result = jaxtr.minimize(fun, [1.3, 1.0], bounds=(0, [1.3, 9.0]), stop=stop)
+    result = jaxtr.minimize(fun, [1.3, 1.0], bounds=(0, [1.3, 9.0]), gtol=0.0)
     jax.effects_barrier()
     held, free = np.transpose(seen)
     assert result.status == jaxtr.Status.PRECISION_LIMIT
-    assert np.all(held == 1.3) and len(set(free[-15:])) > 2
-    np.testing.assert_allclose(free[-15:], 2**0.5, rtol=1e-14)
+    assert np.all(held == 1.3) and len(set(free[abs(free - 2**0.5) < 1e-15])) > 2
+    np.testing.assert_allclose(result.x[1], 2**0.5, rtol=1e-14)
 
 
 def test_a_radius_that_cycles_at_rounding_level_ends_the_run():

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
-from jaxtr.algebra.vectors import one_if, select
+from jaxtr.algebra.vectors import one_if, select, where
 from jaxtr.core.method import TrustRegion, advance_reference, is_exact, start_parts
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Quadratic, Step, StopTest, Trial, Verdict, ability
@@ -60,7 +60,7 @@ def propose(task: Task, state: State, most_products: Array | None = None) -> Pro
     def solve(needed: Array | bool) -> Step:
         def minimise(quadratic: Quadratic, spent: Array | int = 0) -> Step:
             budget = {} if most_products is None else {"most_products": most_products - spent}
-            radius = jnp.where(wanted & needed, state.radius, 0)
+            radius = where(wanted & needed, state.radius, 0)
             return method.subproblem.solve(quadratic, radius, escape, **budget)
 
         if task.box is None:
@@ -69,7 +69,7 @@ def propose(task: Task, state: State, most_products: Array | None = None) -> Pro
 
     step = method.acceptance.propose(state.acceptance, solve)
     step = step._replace(products=jnp.asarray(step.products, jnp.int32))
-    step = jax.tree.map(lambda leaf: jnp.where(wanted, leaf, 0), step)
+    step = jax.tree.map(lambda leaf: where(wanted, leaf, 0), step)
     x = select(course.at_target, course.target, vectors.plus(at.x, step.vector))
     x = x if task.box is None else task.box.project(x, at.x)
     return Proposal(layout.from_vector(x, state.x), step)
@@ -82,7 +82,7 @@ def update(
     method, old, escaping = task.method, iterate_of(task, state), state.progress.escape > 0
     # A way out of a stationary point must lead down from there, whatever the reference allows.
     level = state.reference.level
-    level = jnp.where(escaping, state.value, level) if is_exact(method) else level
+    level = where(escaping, state.value, level) if is_exact(method) else level
     trial = trials.measure(state, old, point, step, level, task.box, method.padded_ratio)
     verdict, acceptance = method.acceptance.judge(state.acceptance, trial)
     is_trial = ~(trial.first | trial.probe)
@@ -125,18 +125,18 @@ def _move(state: State, point: Point, trial: Trial) -> State:
     leaving = moved & course.at_best & (point.f > state.value)
     # The best point is copied only when it will not be the iterate.
     never, best = vectors.changed_if(
-        jnp.where(lower, ~moved, leaving), lambda _: select(lower, point, current), state.best
+        where(lower, ~moved, leaving), lambda _: select(lower, point, current), state.best
     )
     # A false dependency, so that the best point is copied before x is overwritten in place.
     x, value, grad, aux = select(moved | never, point, current)
-    no, at_best = jnp.zeros((), bool), jnp.where(lower, moved, course.at_best & ~leaving)
+    no, at_best = jnp.zeros((), bool), where(lower, moved, course.at_best & ~leaving)
     return state._replace(
         x=x,
         value=value,
         grad=grad,
         aux=aux,
-        grad_norm=jnp.where(moved, trial.new.grad_norm, state.grad_norm),
-        best=best._replace(f=jnp.where(lower, point.f, state.best.f)),
+        grad_norm=where(moved, trial.new.grad_norm, state.grad_norm),
+        best=best._replace(f=where(lower, point.f, state.best.f)),
         progress=course._replace(starting=no, at_target=no, at_best=at_best),
     )
 
@@ -173,9 +173,9 @@ def _after_escape(state: State, trial: Trial, was_trial: Array) -> State:
     attempt = state.progress.escape
     in_vain = (attempt > 0) & ~(trial.accepted | trial.first)
     stands = in_vain & (~was_trial | (attempt >= _MOST_ESCAPES))
-    attempt = jnp.where(in_vain & ~stands, attempt + 1, jnp.where(trial.first, attempt, 0))
+    attempt = where(in_vain & ~stands, attempt + 1, where(trial.first, attempt, 0))
     return state._replace(
-        status=jnp.where(stands, int(Status.CONVERGED), state.status),
+        status=where(stands, int(Status.CONVERGED), state.status),
         progress=state.progress._replace(escape=attempt),
     )
 

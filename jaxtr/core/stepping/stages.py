@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.namespaces import TRACED
-from jaxtr.algebra.vectors import Vector
+from jaxtr.algebra.vectors import Vector, where
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.part import part
@@ -201,7 +201,7 @@ class Plan(NamedTuple):
         model = (
             self.new_model(number, state) if state.model[number] is None else state.model[number]
         )
-        last = jnp.where(state.stage.number == number, number, state.stage.last)
+        last = where(state.stage.number == number, number, state.stage.last)
         stage, models = (
             state.stage._replace(last=last),
             _with((None,) * len(self.tasks), number, model),
@@ -245,7 +245,7 @@ class Plan(NamedTuple):
             return state
         takes_over = (state.stage.number == number) & (state.stage.last != number)
         model = vectors.select(takes_over, self.new_model(number, state), state.model)
-        last = jnp.where(takes_over, number, state.stage.last)
+        last = where(takes_over, number, state.stage.last)
         return state._replace(model=model, stage=state.stage._replace(last=last))
 
     def _evaluated(self, state: State, x: layout.PyTree) -> tuple[Point, Array]:
@@ -256,7 +256,7 @@ class Plan(NamedTuple):
             return state
         found, wanted = self.until[number].update(state.stage.evidence[number], trial)
         wanted &= ~self.test.is_due(state) & (state.progress.escape == 0)
-        following = jnp.where(wanted, (number + 1) % len(self.tasks), state.stage.number)
+        following = where(wanted, (number + 1) % len(self.tasks), state.stage.number)
         return state._replace(
             stage=Stage(following, _with(state.stage.evidence, number, found), state.stage.last),
             progress=state.progress._replace(starting=wanted),

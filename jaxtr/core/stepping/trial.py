@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.vectors import where
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Step, Trial
 from jaxtr.core.state import State
@@ -36,7 +37,7 @@ def measure(
     before, after = layout.gradient_to_vector(state.grad), layout.gradient_to_vector(point.g)
     s, y = vectors.minus(new.x, old.x), vectors.minus(after, vectors.select(first, after, before))
     if box is not None:  # On a bound, the gradient may well be infinite.
-        y = vectors.masked(jax.tree.map(lambda y: jnp.where(jnp.isinf(y), 0, y), y), old.free)
+        y = vectors.masked(jax.tree.map(lambda y: where(jnp.isinf(y), 0, y), y), old.free)
     grad_norm, slope, curvature = vectors.norm_and_dots(new.grad, (old.grad, s), (s, y))
     trial = Trial(
         old=old,
@@ -83,10 +84,10 @@ def is_hidden(trial: Trial, noise: Array) -> Array:
 def _with_scale_free_ratio(trial: Trial, step: Step, hidden: Array) -> Trial:
     """Where the decrease is hidden, take it from the gradients by the trapezoid rule."""
     estimate = -(trial.slope + trial.curvature / 2)
-    decrease = jnp.where(hidden, estimate, trial.decrease)
+    decrease = where(hidden, estimate, trial.decrease)
     # The model promised its decrease for the whole step, of which rounding may have cut a part.
     convex = step.predicted <= -step.slope
-    taken = jnp.where(convex, vectors.quotient(trial.slope, step.slope), 1)
+    taken = where(convex, vectors.quotient(trial.slope, step.slope), 1)
     trial = trial._replace(decrease=decrease, predicted=taken * step.predicted)
     # A step taken on the gradients' word may have left f a few ulps above the reference.
     slack = jnp.maximum(trial.reference - trial.old.value, 0)
@@ -96,4 +97,4 @@ def _with_scale_free_ratio(trial: Trial, step: Step, hidden: Array) -> Trial:
 def _with_ratio(trial: Trial, gained: Array, promised: Array) -> Trial:
     ratio = vectors.quotient(gained, promised).astype(trial.length.dtype)
     sound = trial.finite & (promised > 0) & ~jnp.isnan(ratio)
-    return trial._replace(ratio=jnp.where(sound, ratio, -jnp.inf))
+    return trial._replace(ratio=where(sound, ratio, -jnp.inf))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector
+from jaxtr.algebra.vectors import Vector, where
 from jaxtr.core.protocols import Trial
 
 _DECAY = 0.7
@@ -51,7 +51,7 @@ def start(x: Vector) -> Diagonal:
 
 def pair_of(trial: Trial) -> Pair:
     convex = trial.finite & (trial.curvature > 0) & jnp.isfinite(trial.curvature)
-    factor = lax.rsqrt(jnp.where(convex, trial.curvature, 1))
+    factor = lax.rsqrt(where(convex, trial.curvature, 1))
     # A trial that overshot by far describes a place to which the run will not go.
     near = trial.accepted | trial.probe | (trial.curvature < -10 * trial.slope)
     return Pair(trial.s, trial.y, factor, convex & near, trial.probe)
@@ -59,7 +59,7 @@ def pair_of(trial: Trial) -> Pair:
 
 def in_use(state: Diagonal) -> Vector:
     """The estimate if it has earned its place, else ones."""
-    return jax.tree.map(lambda leaf: jnp.where(state.merit > _EARNED, leaf, 1), state.compliance)
+    return jax.tree.map(lambda leaf: where(state.merit > _EARNED, leaf, 1), state.compliance)
 
 
 def multiple(state: Diagonal, pair: Pair) -> Array:
@@ -96,30 +96,28 @@ def _learn(state: Diagonal, pair: Pair) -> Diagonal:
     terms = *_terms(pair, ones), *_terms(pair, state.compliance)
     ss, yy, sds, ydy = vectors.totals(*terms, save_memory=True)
     gain = jnp.log((ss / sds) * (yy / ydy))
-    merit = state.merit + _NEWEST * jnp.where(
-        pair.useful & jnp.isfinite(gain), gain - state.merit, 0
-    )
-    uniform = jnp.where(pair.useful & (yy > 0) & (yy < jnp.inf), 1 / yy, 1)
+    merit = state.merit + _NEWEST * where(pair.useful & jnp.isfinite(gain), gain - state.merit, 0)
+    uniform = where(pair.useful & (yy > 0) & (yy < jnp.inf), 1 / yy, 1)
     share = _SHARE / vectors.size(pair.s)
 
     def compliance(old: Array, weight: Array, s: Array, y: Array) -> Array:
         s, y = pair.factor * s, pair.factor * y
-        old, past = jnp.where(first, uniform, old), jnp.where(first, 0, _DECAY * weight)
+        old, past = where(first, uniform, old), where(first, 0, _DECAY * weight)
         new = (old * past + jnp.abs(s)) / (past + jnp.abs(y))
         # Only a variable with more than its share of yᵀDy is slowed. Otherwise one that moves
         # little, while its neighbours change its gradient, would be slowed until it froze.
         least = jnp.clip(share / (y * y), old / _MOST_SHRINKAGE, old)
         new = jnp.clip(new, least, old * _MOST_GROWTH)
         # A variable thought far too stiff never moves, so only a probe can show the mistake.
-        new = jnp.where(pair.probe & (y != 0), jnp.maximum(new, jnp.abs(s / y) / 4), new)
-        return jnp.where(pair.useful & (new > 0) & (new < jnp.inf), new, old)
+        new = where(pair.probe & (y != 0), jnp.maximum(new, jnp.abs(s / y) / 4), new)
+        return where(pair.useful & (new > 0) & (new < jnp.inf), new, old)
 
     def weight(past: Array, y: Array) -> Array:
-        past = jnp.where(first, 0, past)
-        return jnp.where(pair.useful & (y != 0), _DECAY * past + pair.factor * jnp.abs(y), past)
+        past = where(first, 0, past)
+        return where(pair.useful & (y != 0), _DECAY * past + pair.factor * jnp.abs(y), past)
 
     return state._replace(
         compliance=jax.tree.map(compliance, state.compliance, state.weight, pair.s, pair.y),
         weight=jax.tree.map(weight, state.weight, pair.y),
-        merit=jnp.where(first, 0, merit),
+        merit=where(first, 0, merit),
     )

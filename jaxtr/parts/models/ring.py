@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector
+from jaxtr.algebra.vectors import Vector, where
 from jaxtr.xla import shortcuts
 
 
@@ -18,7 +18,7 @@ def write(buffer: Vector, slot: Array, v: Vector, wanted: Array | None = None) -
 
     def leafwise(rows: Array, row: Array) -> Array:
         if wanted is not None:
-            row = jnp.where(wanted, row, vectors.read(rows, slot))
+            row = where(wanted, row, vectors.read(rows, slot))
         sharding = jax.typeof(row).sharding
         if sharding.mesh.explicit_axes and jax.typeof(rows).sharding.mesh.empty:
             # A leaf of x0 that was on no mesh has joined that of the others.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Vector, matmul, quotient
+from jaxtr.algebra.vectors import Vector, matmul, quotient, where
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Iterate, Quadratic, Trial
 from jaxtr.core.ranges import check_count
@@ -53,36 +53,36 @@ class ScaledLBFGS:
         scales = diagonal.update(state.diagonal, pair)
         gamma = diagonal.multiple(scales, pair)
         sound = wanted & (gamma > 0) & (gamma < jnp.inf)
-        gamma = jnp.where(sound, gamma, _gamma_without_pair(state.gamma, trial))
+        gamma = where(sound, gamma, _gamma_without_pair(state.gamma, trial))
 
         slot = lax.rem(state.diagonal.pairs, jnp.int32(self.memory))
         # A useless pair still clears the oldest slot: keeping that row would cost a pass over it.
-        s, y = jax.tree.map(lambda leaf: jnp.where(wanted, weight * leaf, 0), (s, y))
+        s, y = jax.tree.map(lambda leaf: where(wanted, weight * leaf, 0), (s, y))
         steps = ring.write(state.s, slot, s)
         newest = jnp.arange(self.memory, dtype=slot.dtype) == slot
-        before = jnp.where(newest, jnp.where(wanted, weight * trial.slope, 0), state.along)
+        before = where(newest, where(wanted, weight * trial.slope, 0), state.along)
         # With bounds, g changes with the set of held variables, and Sᵀg cannot be carried along.
         bounded = trial.new.free is not None
         before = jnp.zeros_like(before) if bounded else before
         after = ring.project(steps, trial.y if bounded else trial.new.grad)
-        kept = jnp.where(newest[:, None] | newest[None, :], 0, state.inverse)
+        kept = where(newest[:, None] | newest[None, :], 0, state.inverse)
         unit = newest.astype(kept.dtype)
-        column = jnp.where(wanted, unit - weight * matmul(kept, after - before), 0)
-        inverse = jnp.where(newest[None, :], column[:, None], kept)
-        along = jnp.where(trial.accepted, after, before)
+        column = where(wanted, unit - weight * matmul(kept, after - before), 0)
+        inverse = where(newest[None, :], column[:, None], kept)
+        along = where(trial.accepted, after, before)
 
         # Overflow has spoilt the model if it gave no finite step. Start afresh.
         spoilt = ~jnp.isfinite(trial.length)
         return InversePairs(
             s=steps,
             y=ring.write(state.y, slot, y),
-            inverse=jnp.where(spoilt, 0, inverse),
-            along=jnp.where(spoilt | ~jnp.isfinite(along), 0, along),
+            inverse=where(spoilt, 0, inverse),
+            along=where(spoilt | ~jnp.isfinite(along), 0, along),
             gamma=shortcuts.either(
                 spoilt | (gamma == 0), lambda: first_gamma(trial), lambda: gamma
             ),
             diagonal=scales._replace(
-                pairs=jnp.where(spoilt, 0, scales.pairs), merit=jnp.where(spoilt, 0, scales.merit)
+                pairs=where(spoilt, 0, scales.pairs), merit=where(spoilt, 0, scales.merit)
             ),
         )
 
@@ -106,12 +106,12 @@ class ScaledLBFGS:
 def first_gamma(trial: Trial) -> Array:
     """Makes the first step as long as x itself: nothing else has its units yet."""
     size = vectors.norm(trial.old.x)
-    grad_norm = jnp.where(trial.accepted, trial.new.grad_norm, trial.old.grad_norm)
-    return quotient(jnp.where(size > 0, size, 1), grad_norm)
+    grad_norm = where(trial.accepted, trial.new.grad_norm, trial.old.grad_norm)
+    return quotient(where(size > 0, size, 1), grad_norm)
 
 
 def _gamma_without_pair(gamma: Array, trial: Trial) -> Array:
     # Where f has not curved upwards, the step could have been longer.
     flat = trial.finite & (trial.curvature <= 0) & (trial.decrease >= 0)
     grown = jnp.minimum(8 * gamma, jnp.finfo(gamma.dtype).max)
-    return jnp.where(flat & ~(trial.first | trial.probe), grown, gamma)
+    return where(flat & ~(trial.first | trial.probe), grown, gamma)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import vectors
-from jaxtr.algebra.vectors import Scalar
+from jaxtr.algebra.vectors import Scalar, where
 from jaxtr.core.part import part
 from jaxtr.core.protocols import Quadratic, Trial
 from jaxtr.core.ranges import check_range
@@ -42,7 +42,7 @@ class ScaleFree:
     def init(self, quadratic: Quadratic) -> tuple[Array, StreakState]:
         x = quadratic.at.x
         size = vectors.norm(x if quadratic.units is None else vectors.over(x, quadratic.units))
-        radius = jnp.where(size > 0, self.initial * size, _length_at_origin(quadratic))
+        radius = where(size > 0, self.initial * size, _length_at_origin(quadratic))
         radius = radius if self.first is None else jnp.asarray(self.first, radius.dtype)
         return radius, StreakState(jnp.zeros_like(radius))
 
@@ -52,26 +52,26 @@ class ScaleFree:
         length, limits = tried_length(trial, radius), jnp.finfo(radius.dtype)
         quality = vectors.quotient(trial.decrease, trial.predicted)
         held_back = (length >= 0.75 * radius) & (quality > 0.99)
-        gains = jnp.where(held_back, jnp.maximum(state.streak, 0) + 1, 0)
+        gains = where(held_back, jnp.maximum(state.streak, 0) + 1, 0)
         losses = jnp.minimum(state.streak, 0) - 1
 
         grown = jnp.maximum(radius, self.grow * jnp.exp2(jnp.maximum(gains - 1, 0)) * length)
-        accepted = jnp.where(quality >= self.good, grown, radius)
-        accepted = jnp.where(quality < self.poor, self.shrink * length, accepted)
+        accepted = where(quality >= self.good, grown, radius)
+        accepted = where(quality < self.poor, self.shrink * length, accepted)
 
         parabola = vectors.quotient(trial.slope, 2 * (trial.slope + trial.decrease))
         least = jnp.exp2(2 * jnp.maximum(losses, -8) - 1)
-        fraction = jnp.clip(jnp.where(trial.finite, parabola, 0), least, 0.5)
-        rejected = jnp.where((trial.slope < 0) | ~trial.finite, fraction, 0.25) * length
+        fraction = jnp.clip(where(trial.finite, parabola, 0), least, 0.5)
+        rejected = where((trial.slope < 0) | ~trial.finite, fraction, 0.25) * length
         # A step that rounding has left with nothing to gain says nothing against the radius. With
         # bounds the projection may be to blame, unless the point did not move at all.
         unmoved = (trial.slope == 0) & (trial.curvature == 0) & (trial.decrease == 0)
         futile = trial.predicted <= 0 if trial.old.free is None else unmoved
         swallowed = trial.finite & (unmoved | futile)
-        rejected = jnp.where(swallowed, jnp.maximum(radius, length / limits.eps**0.5), rejected)
+        rejected = where(swallowed, jnp.maximum(radius, length / limits.eps**0.5), rejected)
 
-        radius = jnp.clip(jnp.where(trial.successful, accepted, rejected), 0, limits.max / 16)
-        return radius, StreakState(jnp.where(trial.successful, gains, losses))
+        radius = jnp.clip(where(trial.successful, accepted, rejected), 0, limits.max / 16)
+        return radius, StreakState(where(trial.successful, gains, losses))
 
 
 def _length_at_origin(quadratic: Quadratic) -> Array:
@@ -82,4 +82,4 @@ def _length_at_origin(quadratic: Quadratic) -> Array:
     units = vectors.flatten(quadratic.units)
     size = vectors.max_abs(quadratic.matrix() * jnp.outer(units, units))
     length = vectors.quotient(vectors.norm(vectors.times(quadratic.units, quadratic.at.grad)), size)
-    return jnp.where((length > 0) & jnp.isfinite(length), length, one)
+    return where((length > 0) & jnp.isfinite(length), length, one)
