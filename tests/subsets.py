@@ -14,6 +14,7 @@ LONG = (
     "parts/test_combining.py",
     "problems/test_formulas.py::test_minimum_is_what_scipy_reaches",
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[ftrb",
+    "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[atrn",
     *(f"stopping/test_statuses.py::test_every_status[{name}]" for name in _COMPARATORS),
     "studies/test_memory.py::test_a_plain_call",
     "test_notebooks.py::test_notebook[multistart",
@@ -30,6 +31,8 @@ QUICK = (
     "api/test_uncertainty.py::test_a_parameter_on_a_bound_counts_as_known",
     "driver/test_bounds.py::test_pytree_bounds_and_gtol_on_the_projected_gradient",
     "sensitivity/test_derivatives.py::test_x_fun_and_aux_under_jit_and_vmap",
+    "stopping/test_lost_digits.py::test_a_dispersion_that_runs_to_zero_is_no_success",
+    "stopping/test_lost_digits.py::test_noise_beside_a_bound",
     "studies/test_runs.py::test_one_start_fits_many_data_sets",
     "xla/test_transformed_solves.py::test_arguments_that_simplify_away",
 )

@@ -81,7 +81,8 @@ class Namespace:
 
     def __init__(self, module: Any) -> None:
         self.is_traced, self.asarray = module is jnp, module.asarray
-        self.where = blockwise(vectors.where if self.is_traced else np.where)
+        where: Any = vectors.where if self.is_traced else np.where
+        self.where = blockwise(where)
         self.sqrt = blockwise(module.sqrt)
         self.maximum, self.minimum = blockwise(module.maximum), blockwise(module.minimum)
         self.isfinite, self.zeros_like = blockwise(module.isfinite), blockwise(module.zeros_like)
@@ -124,7 +125,7 @@ class Namespace:
         return jax.jit(function) if self.is_traced else function
 
     def once(self, tree: T) -> T:
-        """The tree, computed once. XLA would repeat a chain of scalar logic for each of its uses."""
+        """The tree, computed once. XLA would repeat a chain of scalar logic for each use."""
         return lax.optimization_barrier(tree) if self.is_traced else tree
 
     def random_bits(self, like: Any, seed: Any) -> Any:
@@ -133,7 +134,7 @@ class Namespace:
             return joined(vectors.random_bits(parted(like), seed))
         words, offset = [], np.uint32(seed) * vectors.SEED_STRIDE + np.uint32(1)
         for block in parted(like):
-            places = np.arange(block.size, dtype=np.uint32).reshape(block.shape)
+            places: Any = np.arange(block.size, dtype=np.uint32).reshape(block.shape)
             words.append(vectors.scramble(places + offset))
             offset += np.uint32(block.size)
         return joined(words)

@@ -70,7 +70,7 @@ class Packing:
 
 
 def choose(leaves: Sequence[Any], block_shapes: list[Shape] | None = None) -> Packing:
-    """Sharded leaves stay apart. A run that is under way keeps the shapes of its vectors' blocks."""
+    """Sharded leaves stay apart. A run that is under way keeps the shapes of its blocks."""
     shardings = [jax.typeof(leaf).sharding for leaf in leaves]
     # The types on an automatic mesh do not show what is sharded, and may change from step to step.
     is_unknown = any(each.mesh.size > 1 and each.mesh.auto_axes for each in shardings)

@@ -231,7 +231,7 @@ def scramble(bits: Array) -> Array:
 
 
 def random_bits(like: Vector, seed: Array | int) -> Vector:
-    """A hash of each entry's position: it compiles far faster than `jax.random` and needs no key."""
+    """A hash of each entry's position: it compiles far faster than `jax.random`, with no key."""
     leaves, structure = jax.tree.flatten(like)
     offset = jnp.asarray(seed).astype(jnp.uint32) * SEED_STRIDE + 1
     drawn = []

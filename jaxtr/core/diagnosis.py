@@ -155,7 +155,7 @@ def _of_flat(flat: PyTree) -> str:
 
 
 def _count(flags: PyTree) -> int:
-    return sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(flags))
+    return sum(int(np.count_nonzero(leaf)) for leaf in jax.tree.leaves(flags))
 
 
 def _names(flags: PyTree) -> list[str]:

@@ -228,6 +228,13 @@ class StopTest(Protocol):
     def is_due(self, state: State) -> Array:
         """Whether the loop must pause for a verdict."""
 
+    @property
+    def criteria(self) -> Any:
+        """All that a verdict on the host needs to know of the test."""
+
+    def at_start(self, state: State) -> State:
+        """The state after a first pass, ended if that needs no look at f."""
+
     def was_cut(self, state: State) -> Array:
         """Whether the last verdict ran out of evaluations."""
 

@@ -75,7 +75,6 @@ def measure(site: Site, wanted: Any) -> Roughness:
         )
 
     nearest = zero + _NEAREST_ULPS * min(site.criteria.block_eps)
-    start = Roughness(
-        wanted, zero, nearest, xp.zeros_like(size), *[zero] * 3, *[site.no] * 3, site.nowhere
-    )
+    blank = [*[zero] * 3, *[site.no] * 3, site.nowhere]
+    start = Roughness(wanted, zero, nearest, xp.zeros_like(size), *blank)
     return site.sample_while(start, lambda last: last.distance * direction, read)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from jaxtr.stopping.site import FAR, Sample, Site
 
 _LONG = 0.03  # Of the whole way. A run that has come less far on negligible gains was refining x.
-# How much steeper f must be at x − w than at x + w/2. Near a minimiser that is 4, and along a curved
-# valley 16. A long drift is suspect in itself, and begins where f has all but levelled out.
+# How much steeper f must be at x − w than at x + w/2. Near a minimiser that is 4, and along a
+# curved valley 16. A long drift is suspect in itself, and begins where f has all but levelled out.
 _LOPSIDED, _LOPSIDED_DRIFT = 64, 8
 _WEAK = 0.01  # Of the slope that a typical direction shows at the same distance.
 _CLEAR = 10  # Times the rounding error, for a slope behind x to be real.
@@ -18,8 +18,8 @@ _NEAREST = 1e-9  # Of w, from x − w. A leap can take x so many times farther t
 _NEAREST_ULPS = 100  # as far as the dtype can tell.
 _BISECTIONS = 20  # Of the logarithm of that share.
 _FIRST_RETREAT = 2**-14  # About three times what those leave in doubt.
-# At eps to this power times the least slope (300 in float32), an exponential one has grown by more
-# than the root of that in the last half of the way. A penalty up to the fourth power has grown by 8 at most.
+# At eps to this power times the least slope (300 in float32), an exponential slope has grown by
+# more than the root of that in the last half of the way. A quartic penalty has grown by 8 at most.
 _WELL_ABOVE, _POLYNOMIAL = -0.36, 12
 
 

@@ -1,4 +1,4 @@
-"""The verdict under `gtol` or `stop` alone. It has no minimiser to prove, only a stall to notice."""
+"""The verdict under `gtol` or `stop` alone. It need only notice a stall or a saddle."""
 
 from typing import Any
 

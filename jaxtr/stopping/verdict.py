@@ -39,6 +39,7 @@ class _Near(NamedTuple):
     energy: Any
     shift: Any  # Of the last probe.
     errors: Any  # Of each entry of the gradient.
+    jitter: Any  # The noise in each.
     is_level: Any
     is_flat: Any
     is_noisy: Any
@@ -104,6 +105,9 @@ def verify(
         site, looks_around & ~run.is_exact, has_ended, own_units, near.is_level
     )
     is_saddle = looks_around & (found.descent != 0)
+    if criteria.is_staged:  # Where most of g is noise, the Hessian's stage would work long in vain.
+        is_noisy = is_stuck & (2 * xp.sums(site.number(near.jitter > 0))[0] > site.count)
+        is_saddle = is_saddle & ~is_noisy
     has_weak = has_ended & found.is_second & ~found.has_vanished
 
     # 4. Does f rise far ahead, or has the run come down a slope without end?
@@ -138,7 +142,7 @@ def verify(
         is_hopeless & run.has_steepened & (status != Status.UNBOUNDED)
     )
     cause = xp.first(
-        (is_minimiser & is_stuck & (near.energy > 0), int(Cause.NOISE)),
+        (is_minimiser & (is_stuck | near.saw_noise) & (near.energy > 0), int(Cause.NOISE)),
         (is_minimiser, int(Cause.NONE)),
         (runs_away, int(Cause.RUNAWAY)),
         (has_fallen, int(Cause.NOISE)),
@@ -177,7 +181,8 @@ def verify(
         is_in_doubt = run.is_exact | found.is_in_doubt
         wanted[actions.ASK_HESSIAN] = is_minimiser & looks_around & is_in_doubt
     if criteria.is_staged:
-        hands_on = gives_up & (run.is_idle | ~trouble.is_rough) & (status != Status.UNBOUNDED)
+        may_help = (run.is_idle | ~trouble.is_rough) & ~is_noisy
+        hands_on = gives_up & may_help & (status != Status.UNBOUNDED)
         wanted[actions.HAND_ON] = hands_on & ~run.review.handed_on
     shift = xp.first(
         (is_saddle, found.descent * found.w),
@@ -216,6 +221,7 @@ def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: A
         shift=seen.shift,
         errors=site.eps * seen.response / site.count**0.5
         + seen.jitter * site.number(seen.noise > 0),
+        jitter=seen.jitter,
         is_level=seen.is_level,
         is_flat=seen.is_flat,
         is_noisy=is_noisy,
@@ -245,7 +251,9 @@ def _look_far(
     way = xp.select(stayed, runaway.Way(site.drift, stayed, stayed, drift), way)
 
     view = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
-    is_lower, keeps_falling = view.is_lower | (view.falls & ~has_ended), review.moves >= MOST_MOVES
+    # Until it ends, a run may well be above the places that it has passed.
+    is_lower = (view.is_lower & (has_ended | (view.multiple > 0))) | (view.falls & ~has_ended)
+    keeps_falling = review.moves >= MOST_MOVES
     is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
     edge = runaway.look_behind(site, is_level, way.w, view.bend, near.errors, near.energy)
     runs_away = edge.is_sudden | ((edge.is_steep | stayed) & is_level & ~edge.sets_in)
@@ -253,7 +261,7 @@ def _look_far(
         is_lower,
         explores=has_ended & view.is_suspect & (review.explored == 0),
         has_climbed=is_away & is_higher,
-        runs_away=runs_away | (view.is_lower & keeps_falling),
+        runs_away=runs_away | (view.is_lower & is_lower & keeps_falling),
         w=way.w,
         length=way.length,
         multiple=view.multiple,

@@ -52,7 +52,7 @@ class _Change:
         batch = np.ndim(*steps.values())
         old, new = ([np.shape(block)[batch:] for block in extent] for extent in extents)
         # Where the leaves of x can be read off: an optimiser's own x may be packed.
-        sources = [under(like, "best", "x").values()]
+        sources: list[Any] = [under(like, "best", "x").values()]
         if root:
             sources = [_in_order(under(side, *root, "x")) for side in (state, like)]
             sources.append(under(like, "grad").values())

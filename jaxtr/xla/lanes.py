@@ -57,7 +57,9 @@ def in_turn(function: Callable[..., T], *operands: Any) -> T:
         rows = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
 
         def member(own: dict[int, Any]) -> Any:
-            return whole(*structure.unflatten(own.get(*shared) for shared in enumerate(leaves)))
+            return whole(
+                *jax.tree.unflatten(structure, [own.get(*each) for each in enumerate(leaves)])
+            )
 
         outputs = lax.map(member, rows)
         return outputs, jax.tree.map(lambda _: True, outputs)

@@ -111,6 +111,10 @@ def test_a_hyperparameter_can_be_swept():
     assert swept.tolist() == [solve(0.0), solve(0.9)] and swept[0] != swept[1]
 
 
+def sum_of_erfs(x):
+    return jnp.sum(jax.scipy.special.erf(x))
+
+
 def program(fun, n, **options):
     traced = jax.make_jaxpr(lambda x: jaxtr.minimize(fun, x, **options))(np.zeros(n))
     return list(equations(traced))
@@ -119,12 +123,15 @@ def program(fun, n, **options):
 @pytest.mark.parametrize("method", [*OURS, "nmtrn", "atrn", "ftrb"])
 def test_one_call_site_no_callback_and_no_square_array(method):
     n = 321
-    found = program(lambda x: jnp.sum(jax.scipy.special.erf(x)), n, method=method)
+    found = program(sum_of_erfs, n, method=method)
     names = [equation.primitive.name for equation in found]
-    # Copies of f in the lowered program: one for each stage, and one for products with the Hessian.
-    assert sum(
-        equation.primitive.name == "erf" for equation in {id(e): e for e in found}.values()
-    ) <= {"auto": 3, "newton": 2, "newton-cg": 2}.get(method, 1)
+    # One for each stage, and one for products with the Hessian. The verdict shares the loop's.
+    text = (
+        jax.jit(lambda x: jaxtr.minimize(sum_of_erfs, x, method=method))
+        .lower(np.zeros(n))
+        .as_text()
+    )
+    assert 0 < text.count("chlo.erf ") <= {"auto": 3, "newton": 2, "newton-cg": 2}.get(method, 1)
     assert not any("callback" in name for name in names)
     largest = max(variable.aval.size for equation in found for variable in equation.outvars)
     assert (largest >= n * n) == (method == "newton")

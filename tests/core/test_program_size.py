@@ -1,6 +1,7 @@
 """Compile time follows the size of the program, which unlike a time can be tested."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -17,11 +18,23 @@ def lowered(**options):
 
 @pytest.mark.parametrize(
     ("options", "lines"),
-    [({"method": "lbfgs", "gtol": 1e-5}, 1600), ({"method": "lbfgs"}, 3150), ({}, 7900)],
+    [({"method": "lbfgs", "gtol": 1e-5}, 1460), ({"method": "lbfgs"}, 3140), ({}, 5600)],
     ids=str,
 )
 def test_the_lowered_program_stays_small(options, lines):
     assert lowered(**options).as_text().count("\n") <= lines
+
+
+def test_the_solver_does_not_grow_with_the_number_of_leaves():
+    def lines(leaves):
+        def fun(tree):
+            return rosenbrock(jnp.concatenate(tree))
+
+        solve = jax.jit(lambda tree: jaxtr.minimize(fun, tree))
+        return solve.lower(np.split(np.zeros(320), leaves)).as_text().count("\n")
+
+    assert lines(40) <= 5600 + 40 * 25  # Packing and unpacking take a few lines for each.
+    assert lines(40) - lines(2) <= 38 * 25
 
 
 @pytest.mark.standard_promotion

@@ -28,16 +28,27 @@ def work(result):
     return result.nfev + result.nhev
 
 
+def after_each_program(monkeypatch, notice):
+    prepared = compiled.prepared
+
+    def watched(driver, *operands):
+        program = prepared(driver, *operands)
+
+        def run(*further, **options):
+            output = program(*further, **options)
+            notice(driver.__name__, output)
+            return output
+
+        return run
+
+    monkeypatch.setattr(compiled, "prepared", watched)
+
+
 @pytest.fixture
 def calls(monkeypatch):
     """The name of each program that is run. Each takes a hundredth of a second by the clock."""
-    names, call = [], compiled.call
-
-    def counted(driver, *operands, **options):
-        names.append(driver.__name__)
-        return call(driver, *operands, **options)
-
-    monkeypatch.setattr(compiled, "call", counted)
+    names = []
+    after_each_program(monkeypatch, lambda name, output: names.append(name))
     monkeypatch.setattr(
         slices, "time", types.SimpleNamespace(perf_counter=lambda: len(names) / 100)
     )
@@ -142,16 +153,14 @@ def test_ctrl_c_is_heard_long_before_the_run_would_end(monkeypatch, request):
     # A job that a shell starts in the background ignores the signal.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    call, reports = compiled.call, []
+    reports = []
 
-    def interrupted(driver, *operands, **options):
-        output = call(driver, *operands, **options)
-        if driver.__name__ == "_slice":
+    def interrupt(name, output):
+        if name == "_slice":
             reports.append(slices.Position(*output[0].tolist()))
             signal.raise_signal(signal.SIGINT)
-        return output
 
-    monkeypatch.setattr(compiled, "call", interrupted)
+    after_each_program(monkeypatch, interrupt)
     monkeypatch.setattr(compiled, "notes", lambda *_: {})  # As for a problem that is new.
     with pytest.raises(KeyboardInterrupt):
         jaxtr.minimize(rosenbrock, START, **QUICK)

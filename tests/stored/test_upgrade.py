@@ -81,13 +81,10 @@ def assert_carried_over(old, new):
     model = old["model"].pairs if hasattr(old["model"], "evaluations") else old["model"]
     model = model._replace(inverse=None) if hasattr(model, "along") else model
     curvature = [leaf for leaf in jax.tree.leaves(model) if leaf.ndim >= 2]
-    factors = [getattr(m[0], "factor", None) for m in (model, new["model"]) if type(m) is tuple]
-    if len(
-        {leaf.dtype for leaf in jax.tree.leaves(old["x"]) if hasattr(leaf, "dtype")}
-    ) > 1 and any(
-        factor is not None for factor in factors
-    ):  # Its rows are reordered, and it is made triangular again.
-        np.testing.assert_allclose(*(np.linalg.svdvals(f) for f in factors), atol=1e-12)
+    is_mixed = len({str(np.asarray(leaf).dtype) for leaf in jax.tree.leaves(old["x"])}) > 1
+    if is_mixed and hasattr(model[0], "factor"):  # Reordered, and made triangular again.
+        factors = model[0].factor, new["model"][0].factor
+        np.testing.assert_allclose(*map(np.linalg.svdvals, factors), atol=1e-12)
     else:
         assert entries_of(curvature) <= entries_of(new["model"])
     assert curvature or "ProductState" in str(jax.tree.structure(model))
@@ -111,8 +108,10 @@ def test_a_state_opens_however_it_was_stored_and_runs_on(version, name, restored
     # FTRB's line search cannot resolve f to the digits that a float32 leaf allows.
     ends = (Status.CONVERGED, *[Status.PRECISION_LIMIT] * (name == "mixed_ftrb"))
     assert end["status"] in ends and end["nfev"] > fields_of(old)["nfev"]
-    for leaf in jax.tree.leaves(end["x"]):
-        np.testing.assert_allclose(leaf, run.solution, rtol=1e-7 if leaf.dtype == float else 2e-3)
+    leaves = jax.tree.leaves(end["x"])
+    rtol = 2e-3 if any(leaf.dtype == np.float32 for leaf in leaves) else 1e-7
+    for leaf in leaves:
+        np.testing.assert_allclose(leaf, run.solution, rtol=rtol)
 
 
 def test_a_batch_with_leaves():

@@ -56,16 +56,22 @@ def test_threads_share_one_trace_for_each_call_and_the_callers_settings():
 
 
 def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
-    call, meeting, met = threads.compiled.call, threading.Barrier(3, timeout=60), set()
+    prepared, meeting, met = threads.compiled.prepared, threading.Barrier(3, timeout=60), set()
 
-    def meet_first(*operands):
-        if operands[3] and threading.current_thread() not in met:  # An empty piece only compiles.
-            met.add(threading.current_thread())
-            meeting.wait()
-        return call(*operands)
+    def meeting_first(*operands):
+        program = prepared(*operands)
+
+        def run(*piece):
+            # An empty piece only compiles.
+            if piece[1] and len(met) < 3 and threading.current_thread() not in met:
+                met.add(threading.current_thread())
+                meeting.wait()
+            return program(*piece)
+
+        return run
 
     monkeypatch.setattr(threads, "cores", lambda: 3)
-    monkeypatch.setattr(threads.compiled, "call", meet_first)
+    monkeypatch.setattr(threads.compiled, "prepared", meeting_first)
     assert jaxtr.multistart(himmelblau, scattered(30)).results.success.all()
     assert len(met) == 3
 

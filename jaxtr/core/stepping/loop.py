@@ -25,7 +25,8 @@ from jaxtr.xla import lanes, shortcuts
 
 # (notes, before, after, trial, live) -> (notes, after), called after each pass. Under vmap the
 # loop's body also runs for members of the batch that have finished, and then `live` is False.
-Observer: TypeAlias = Callable[[Any, State, State, Trial, Array], tuple[Any, State]]
+# After a verdict it is called without a trial.
+Observer: TypeAlias = Callable[[Any, State, State, Any, Array], tuple[Any, State]]
 
 # Negative curvature that so many ever shorter steps cannot use is rounding error.
 _MOST_ESCAPES = 12
@@ -108,7 +109,7 @@ def update(
 
 
 def _computed_once(trial: Trial, verdict: Verdict) -> tuple[Trial, Verdict]:
-    """Without a barrier, XLA compiles the logic behind these again for each scalar that uses them."""
+    """Without a barrier, XLA compiles the logic behind these again for each use."""
     names = ("decrease", "predicted", "length", "finite", "accepted", "successful")
     fields, norm = lax.optimization_barrier(
         ([getattr(trial, n) for n in names], trial.new.grad_norm)

@@ -190,7 +190,8 @@ class Plan(NamedTuple):
 
         def body(carry: tuple[State, Any]) -> tuple[State, Any]:
             state, notes = self.step(carry[0], limits, carry[1], observe, only)
-            return self.judged(state, self.units(self.entered(0, state)), limits), notes
+            state = self.judged(state, self.units(self.entered(0, state)), limits)
+            return observe(notes, state, state, None, jnp.ones((), bool))[::-1]
 
         return lax.while_loop(goes_on, body, (state, notes))
 
@@ -240,7 +241,7 @@ class Plan(NamedTuple):
         return state._replace(model=_with(before.model, number, state.model))
 
     def with_fresh_model(self, number: int, state: State) -> State:
-        """A stage that takes over starts its model afresh, so a driver need not keep the old one."""
+        """A stage that takes over starts its model afresh, so a driver may drop the old one."""
         if not self.until:
             return state
         takes_over = (state.stage.number == number) & (state.stage.last != number)

@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.core.part import part, static
-from jaxtr.core.protocols import Trial
 from jaxtr.core.ranges import is_count
 from jaxtr.core.result import History, blank_history, record
 from jaxtr.core.state import State
@@ -64,16 +63,18 @@ class Observers:
             return loop.unobserved
         bar = StepBar() if self.progress else None
 
-        def observe(history: Any, before: State, after: State, trial: Trial, live: Array) -> Any:
-            if history is not None:
+        def observe(history: Any, before: State, after: State, trial: Any, live: Array) -> Any:
+            if history is not None and trial is not None:
                 history = record(history, before, after, trial, live)
-            if self.callback is not None:
+            if self.callback is not None and trial is not None:
                 due = live & (after.nit > before.nit)
                 after = _consult(_halts(self.callback), after, as_shown(after), due)
             if bar is not None:
                 shown = vectors.select(live, after, before)
                 figures = shown.steps, shown.value, shown.grad_norm
-                never = _on_host(bar.show, goes_on(shown), *figures)
+                never = _on_host(
+                    bar.show_if_open if trial is None else bar.show, goes_on(shown), *figures
+                )
                 # A pure callback whose result goes unused would be removed.
                 after = after._replace(steps=after.steps + vectors.one_if(never))
             return history, after

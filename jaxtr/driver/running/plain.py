@@ -117,7 +117,8 @@ class _JudgedOnHost(_OnDevices):
     def evaluate_at(self, state: State) -> Any:
         """The loop's own program evaluates a point, as a probe in a run that is thrown away."""
         never = np.array(np.inf, state.value.dtype)
-        course = state.progress._replace(starting=np.False_, at_target=np.True_)
+        flags: dict[str, Any] = {"starting": np.False_, "at_target": np.True_}
+        course = state.progress._replace(**flags)
         check = state.check._replace(is_due=np.False_)
         counts = dict.fromkeys(("steps", "nit", "nfev", "nhev"), np.int32(0))
 
@@ -138,7 +139,8 @@ class _JudgedOnHost(_OnDevices):
                 _ONE_PASS, donated=(self.placed((scratch, history)),)
             )
             found = self.scratch[0]
-            return Point(x, *_copied((found.best.f, found.best.g)), None), np.array(found.nfev)
+            value, grad = _copied((found.best.f, found.best.g))
+            return Point(x, value, grad, None), np.array(found.nfev)
 
         return evaluate
 

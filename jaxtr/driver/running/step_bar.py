@@ -47,6 +47,10 @@ class StepBar:
         self._open = bar_type()
         self._bar: Any = None
 
+    def show_if_open(self, *figures: np.ndarray) -> None:
+        if self._bar is not None:
+            self.show(*figures)
+
     def show(
         self, running: np.ndarray, steps: np.ndarray, value: np.ndarray, grad_norm: np.ndarray
     ) -> None:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxtr.algebra.vectors import matmul, read, write
 
-# Up to here plain arithmetic beats LAPACK: it lets XLA compile a whole solve into one kernel.
+# Up to here plain arithmetic beats LAPACK: a call to it costs more than the factors.
 _SMALL = 32
 _VECTOR = 8  # Rows are padded to whole SIMD registers.
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxtr.algebra.vectors import is_in_range, matmul, quotient, read
 
-# Up to here plain loops beat LAPACK: they let XLA compile a whole solve into one kernel.
+# Up to here plain loops beat LAPACK: a call to it costs more than the arithmetic.
 _SMALL = 16
 
 
