@@ -72,10 +72,11 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> V
     def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower
         is_level = sample.finite & (slope <= site.eps**0.5 * error) & (sample.rise <= site.rounding)
-        is_level = is_level & (sample.rise >= -site.rounding - site.eps**0.5 * site.gained)
+        is_far_lower = sample.finite & (sample.rise < -site.rounding - site.eps**0.5 * site.gained)
+        is_level, is_lower = is_level & ~is_far_lower, is_lower | is_far_lower
         is_lower = is_lower | (is_level & sample.is_clipped)
         goes_on = sample.finite & (slope <= _WEAK * typical) & ~(is_lower | is_level)
-        goes_on = goes_on & (sample.noise <= site.rounding)  # Or a hill lies between.
+        goes_on = goes_on & (sample.rise <= abs(slope) + site.rounding)  # Or a hill lies between.
         falls = is_level & (slope < -error) & (moved > 0)
         bend = abs(sample.curvature) / FAR**2
         ahead = View(goes_on, ~no, slope, bend, is_lower, is_level, falls, no, last.multiple)

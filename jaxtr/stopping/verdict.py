@@ -251,8 +251,9 @@ def _look_far(
     way = xp.select(stayed, runaway.Way(site.drift, stayed, stayed, drift), way)
 
     view = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
-    # Until it ends, a run may well be above the places that it has passed.
-    is_lower = (view.is_lower & (has_ended | (view.multiple > 0))) | (view.falls & ~has_ended)
+    # A run that has not ended, or was moved ahead, may well be above the places that it has passed.
+    may_go_there = (view.multiple > 0) | (has_ended & (review.explored == 0))
+    is_lower = (view.is_lower & may_go_there) | (view.falls & ~has_ended)
     keeps_falling = review.moves >= MOST_MOVES
     is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
     edge = runaway.look_behind(site, is_level, way.w, view.bend, near.errors, near.energy)

@@ -73,14 +73,13 @@ class Test:
             is_sizeable = trial.accepted & (gain > criteria.eps**0.5 * whole)
             anchor = vectors.select(is_sizeable, here.x, anchor)
             is_short, is_negligible = self._measure_step(trial, here.x, extent)
+            curves_down = (trial.curvature < 0) & ~waits
             waits = where(trial.accepted, is_short & waits, is_short | waits)
         idle = where(improved, 0, past.idle + one_if(waits & is_trial))
 
         if criteria.is_default:
             # Short steps along negative curvature would take long to leave a saddle.
-            at_rest = (is_negligible & is_whole) | (
-                is_short & ((idle >= _PAUSE) | (trial.curvature < 0))
-            )
+            at_rest = (is_negligible & is_whole) | (is_short & ((idle >= _PAUSE) | curves_down))
             if criteria.ftol is not None:
                 little = -trial.slope * _stretch(trial) < _NEXT_GAIN * criteria.ftol * whole
                 at_rest |= little & is_whole & trial.accepted
