@@ -32,7 +32,7 @@ class Review(NamedTuple):
     retry_grad: Array
     moves: Array  # How often a verdict has moved x to a lower point.
     went_back: Array  # Whether the run has started again from its best point.
-    explored: Array  # How far it has been moved ahead from `Records.anchor`, as `Way.length`.
+    explored: Array  # If it was moved ahead from `Records.anchor`: the drift that means it stayed.
     handed_on: Array  # Whether a stage has stalled and left the run to the next.
     was_cut: Array  # Whether the last verdict ran out of evaluations.
     cause: Array  # These three are the `Findings`.

@@ -30,6 +30,8 @@ class Way(NamedTuple):
     exists: Any
     is_drift: Any
     length: Any  # Squared, in shares of each variable's size.
+    drift: Any  # Likewise, the lengths of the drift and of the whole way.
+    travel: Any
 
 
 def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
@@ -46,7 +48,9 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
     w = xp.first((level > 0, along_level), (is_drift, site.drift), otherwise=weak)
     exists = (level > 0) | is_drift | (has_weak & (overlap > _LONG * square))
     length = xp.first((level > 0, level), (is_drift, drift), otherwise=square)
-    return Way(xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length)
+    return Way(
+        xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length, drift, travel
+    )
 
 
 class View(NamedTuple):

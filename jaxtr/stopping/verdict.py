@@ -19,7 +19,7 @@ from jaxtr.stopping.site import FAR, Site
 
 MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
 _LONG_RUN = 100  # Trials. From then on, two evaluations for each stretch are a small share.
-_STAYED = 0.3  # Of the way by which a run was moved ahead.
+_STAYED = 0.03  # Of the way by which a run was moved ahead.
 _HIGHER_ULPS = 100  # Of f and of its whole decrease. Two ends on one level differ by less.
 _NOISY = 0.01  # Of the whole decrease. With more noise in f and a rough g, the run fell by noise.
 _NOISE_MARGIN = 4  # Times the largest of a few samples of noise, which others will not exceed.
@@ -58,6 +58,7 @@ class _Far(NamedTuple):
     runs_away: Any
     w: Any
     length: Any
+    stays_from: Any  # The drift, squared and over the whole way, of a run that has not come back.
     multiple: Any  # Of w, to the point that is lower or is to be explored.
 
 
@@ -189,7 +190,7 @@ def verify(
         (far.is_lower | far.explores, far.multiple * far.w),
         otherwise=near.shift,
     )
-    flat, explored = near.is_flat & near.is_stationary, FAR**2 * far.length
+    flat, explored = near.is_flat & near.is_stationary, far.stays_from
     return Verdict(
         *actions.choose(xp, wanted),
         status,
@@ -243,12 +244,13 @@ def _look_far(
 
     # Other parts of w can hide that f is level. The loop takes them out, if the run is moved ahead:
     # to a minimiser it then finds its way back, or it ends higher.
-    (drift,) = xp.sums(site.in_sizes(site.drift) ** 2)
-    is_away = has_ended & (review.explored > 0) & (drift > _STAYED**2 * review.explored)
+    is_away = has_ended & (review.explored > 0) & (way.drift > review.explored * way.travel)
     height = (state.value - state.best.f).astype(site.dtype)
     is_higher = (height > _HIGHER_ULPS * site.eps * (site.value + site.gained)) & ~is_stuck
     stayed = is_away & ~is_higher
-    way = xp.select(stayed, runaway.Way(site.drift, stayed, stayed, drift), way)
+    way = xp.select(
+        stayed, way._replace(w=site.drift, exists=stayed, is_drift=stayed, length=way.drift), way
+    )
 
     view = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
     # A run that has not ended, or was moved ahead, may well be above the places that it has passed.
@@ -265,6 +267,7 @@ def _look_far(
         runs_away=runs_away | (view.is_lower & is_lower & keeps_falling),
         w=way.w,
         length=way.length,
+        stays_from=(_STAYED * FAR) ** 2 * xp.quotient(way.length, way.travel),
         multiple=view.multiple,
     )
 

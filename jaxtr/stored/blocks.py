@@ -112,7 +112,7 @@ class _Change:
                 continue  # The small matrix of L-BFGS runs over its pairs.
             if name == "factor":  # [R, c]ᵀ, whose R must be made triangular again.
                 rows = np.take(np.asarray(leaf), [*order, order.size], -2)
-                leaf = np.linalg.qr(rows.swapaxes(-1, -2), "r").swapaxes(-1, -2)
+                leaf = np.linalg.qr(rows.swapaxes(-1, -2)).R.swapaxes(-1, -2)
             for axis in range(_DENSE.get(name, 0)):
                 leaf = np.take(np.asarray(leaf), order, -1 - axis)
             model[path] = leaf
