@@ -18,7 +18,7 @@ _FARTHER = 8  # From each point to the next.
 _MOST_POINTS = 30  # They span float64's digits, and half again for an x that is nearly zero.
 _EXPLAINED = 0.1  # Of the change that the slopes give, as the error in f beside which they hold.
 _JUMP = 0.1  # Of the slope at x, as a change that matters to a step.
-_SAME = 0.2  # Jumps within this share of each other are one.
+_SAME = 0.5  # Jumps within this share of each other are one. Two draws of noise differ by more.
 _BEYOND_CURVATURE = 30  # Times what the curvature at the farthest point would give.
 
 
@@ -42,8 +42,7 @@ class Roughness(NamedTuple):
 
 def measure(site: Site, wanted: Any) -> Roughness:
     xp, zero = site.xp, site.zero
-    size = xp.where(site.size > 0, site.size, site.eps**0.5 * site.reach)
-    direction = site.inwards(site.downhill(site.random(site.zero)) * size)
+    direction = site.inwards(site.downhill(site.random(site.zero)) * site.base)
     (pull,) = xp.sums(abs(site.g) * site.extent)
 
     def read(last: Roughness, sample: Sample) -> Roughness:
@@ -76,5 +75,5 @@ def measure(site: Site, wanted: Any) -> Roughness:
 
     nearest = zero + _NEAREST_ULPS * min(site.criteria.block_eps)
     blank = [*[zero] * 3, *[site.no] * 3, site.nowhere]
-    start = Roughness(wanted, zero, nearest, xp.zeros_like(size), *blank)
+    start = Roughness(wanted, zero, nearest, xp.zeros_like(direction), *blank)
     return site.sample_while(start, lambda last: last.distance * direction, read)

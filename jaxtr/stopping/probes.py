@@ -67,7 +67,6 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
     floor = joined([e**0.5 if criteria.is_ours or e < 1e-9 else 0.0 for e in criteria.block_eps])
     loosest = xp.maximum(_STRICT * accuracy, site.number(is_stuck) * floor)
     large = joined([max(LARGE_SHIFT, e**0.3) for e in criteria.block_eps])
-    base = xp.where(site.size > 0, site.size, eps**0.5 * site.reach)
 
     def share(rounds: Any) -> Any:
         small = _MARGIN * xp.minimum(_TIGHTEST * accuracy * _GROWTH**rounds, loosest)
@@ -87,7 +86,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         # pattern of signs can cancel in the gradient's response.
         random = site.random(probes.rounds)
         direction = xp.where(probes.rounds.astype("int32") & 1 == 0, site.downhill(random), random)
-        length = share(probes.rounds) * base
+        length = share(probes.rounds) * site.base
         if criteria.ftol is not None:
             enough = _MARGIN * _FTOL_SHARE * xp.sqrt(criteria.ftol) * abs(site.travel)
             length = xp.maximum(length, enough)

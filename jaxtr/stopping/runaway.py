@@ -80,7 +80,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> V
         is_level, is_lower = is_level & ~is_far_lower, is_lower | is_far_lower
         is_lower = is_lower | (is_level & sample.is_clipped)
         goes_on = sample.finite & (slope <= _WEAK * typical) & ~(is_lower | is_level)
-        goes_on = goes_on & (sample.rise <= abs(slope) + site.rounding)  # Or a hill lies between.
+        goes_on = goes_on & (sample.rise <= xp.maximum(slope, 0) + site.rounding)  # No hill.
         falls = is_level & (slope < -error) & (moved > 0)
         bend = abs(sample.curvature) / FAR**2
         ahead = View(goes_on, ~no, slope, bend, is_lower, is_level, falls, no, last.multiple)

@@ -64,6 +64,7 @@ class Site:
         self.has_run_out = self.has_moved & (2 * abs(self.travel) > self.extent)
         self.has_run_out = self.has_run_out & (2 * abs(self.x) > self.extent)
         self.reach = xp.where(self.has_moved, self.extent, xp.maximum(self.extent, 1))
+        self.base = xp.where(self.size > 0, self.size, self.block_eps**0.5 * self.reach)  # Never 0.
 
         self.value = abs(state.value).astype(self.dtype)
         self.peak_value = xp.maximum(self.value, abs(check.first_value).astype(self.dtype))

@@ -154,8 +154,9 @@ def verify(
     is_running = abs(site.in_sizes(far.w)) ** 2 > _SHARE**2 * far.length / site.count
     is_running = (far.runs_away & is_running) | (-site.g * site.x > _SHARE * site.gained)
     is_running = xp.where(run.keeps_growing, abs(site.x) > _SHARE * size, is_running)
+    is_blamed = near.is_noisy | (abs(site.travel) > (1 - _SHARE) * way)
     at_fault = xp.first(
-        (runs_away, is_running), (has_fallen, near.is_noisy), otherwise=trouble.no_gradient
+        (runs_away, is_running), (has_fallen, is_blamed), otherwise=trouble.no_gradient
     )
 
     # 7. Decide whether it is the end, or what to try first.

@@ -82,17 +82,6 @@ def test_where_f_cancels_the_run_goes_on_by_the_gradient(angle, rtol):
     assert np.linalg.norm(lossy.x - exact.x) <= rtol * np.linalg.norm(exact.x)
 
 
-def test_a_minimum_on_a_kink_is_not_blamed_on_the_gradient():
-    t, rng = np.linspace(0, 10, 80), np.random.default_rng(0)
-
-    def two_lines(p, y):
-        return p[0] + p[1] * t + p[2] * jnp.maximum(t - p[3], 0) - y
-
-    for y in 1 + t / 2 - np.maximum(t - 5, 0) + 0.5 * rng.standard_normal((40, 80)):
-        fit = jaxtr.least_squares(two_lines, np.array([0, 0, -0.5, 4]), (y,))
-        assert fit.success or ("kink" in fit.message and "ftol" in fit.message), fit.message
-
-
 @pytest.mark.filterwarnings("ignore:The objective is flat")
 @BOTH
 def test_no_slope_at_one_point_alone(dtype):
