@@ -185,6 +185,8 @@ def verify(
     if criteria.is_staged:
         may_help = (run.is_idle | ~trouble.is_rough) & ~is_noisy
         hands_on = gives_up & may_help & (status != Status.UNBOUNDED)
+        if site.eps < 1e-9:  # In float64, Newton's method can often resolve terms that cancel.
+            hands_on = hands_on | near.cancels
         wanted[actions.HAND_ON] = hands_on & ~run.review.handed_on
     shift = xp.first(
         (is_saddle, found.descent * found.w),
