@@ -177,8 +177,9 @@ def test_rounded_products_end_soon_even_where_newtons_method_is_tried(index):
     starts = np.random.default_rng(0).normal(0, 0.1, (40, 40)).astype(np.float32)
     results = [jaxtr.minimize(rough_fit, start, (np.int32(index),)) for start in starts]
     assert max(map(work, results)) <= 3000
-    for start, result in zip(starts, results, strict=True):
-        assert result.fun < 0.5 * rough_fit(start, index)
+    # The losses are convex, so every start leads to the level that a solve from zero reaches.
+    lowest = jaxtr.minimize(rough_fit, np.zeros(40, np.float32), (np.int32(index),)).fun
+    np.testing.assert_allclose([result.fun for result in results], lowest, rtol=1e-3)
 
 
 @given(seed=st.integers(0, 999))
