@@ -184,10 +184,18 @@ def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[A
 
 def changed_if(condition: Array, change: Callable[[T], T], tree: T) -> tuple[Array, T]:
     """`at_most_once`, for a change so small that an accelerator had better always compute it."""
-    return shortcuts.on_a_cpu(
-        lambda: at_most_once(condition, change, tree),
-        lambda: (jnp.zeros_like(condition), select(condition, change(tree), tree)),
-    )
+
+    def always() -> tuple[Array, T]:
+        return jnp.zeros_like(condition), select(condition, change(tree), tree)
+
+    if not is_long(tree):
+        return always()
+    return shortcuts.on_a_cpu(lambda: at_most_once(condition, change, tree), always)
+
+
+def is_long(tree: Any) -> bool:
+    """Whether a pass over its entries costs more than a branch does, to run and to compile."""
+    return any(jnp.size(leaf) >= reductions.LIBRARY_REDUCES_FROM for leaf in jax.tree.leaves(tree))
 
 
 def masked(v: Vector, keep: Vector | None) -> Vector:

@@ -23,5 +23,10 @@ def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     """`lax.cond`, for two functions that are both harmless to run."""
     return on_a_cpu(
         lambda: lax.cond(condition, if_true, if_false),
-        lambda: jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true(), if_false()),
+        lambda: both(condition, if_true, if_false),
     )
+
+
+def both(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`either` without a branch, for work that costs less than one."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true(), if_false())

@@ -91,7 +91,7 @@ def update(
         is_trial &= ~escaping | (step.length != 0)
     accepted = trial.finite & (trial.first | (is_trial & verdict.accepted))
     trial = trial._replace(accepted=accepted, successful=verdict.successful)
-    trial, verdict = _computed_once(trial, verdict._replace(concluded=verdict.concluded & is_trial))
+    verdict = verdict._replace(concluded=verdict.concluded & is_trial)
 
     products = ability(method.model, "products")
     after = _move(state, point, trial)._replace(
@@ -106,17 +106,6 @@ def update(
     after = _update_parts(method, after, here, trial, verdict)
     after = after._replace(check=task.test.watch(task.stage, state, after, trial, here))
     return _after_escape(after, trial, is_trial) if is_exact(method) else after, trial
-
-
-def _computed_once(trial: Trial, verdict: Verdict) -> tuple[Trial, Verdict]:
-    """Without a barrier, XLA compiles the logic behind these again for each use."""
-    names = ("decrease", "predicted", "length", "finite", "accepted", "successful")
-    fields, norm = lax.optimization_barrier(
-        ([getattr(trial, n) for n in names], trial.new.grad_norm)
-    )
-    trial = trial._replace(**dict(zip(names, fields, strict=True)))
-    verdict = verdict._replace(successful=trial.successful)
-    return trial._replace(new=trial.new._replace(grad_norm=norm)), verdict
 
 
 def _move(state: State, point: Point, trial: Trial) -> State:
@@ -159,7 +148,8 @@ def _update_parts(
         state.reference,
     )
     # A probe follows steps that came to nothing, so their radius is of no use either.
-    radius, rule, reference, acceptance = shortcuts.either(
+    either = shortcuts.either if vectors.is_long(here.x) else shortcuts.both
+    radius, rule, reference, acceptance = either(
         trial.first | trial.probe,
         lambda: start_parts(method, model, here),
         lambda: (radius, rule, reference, state.acceptance),
