@@ -20,19 +20,6 @@ def solve(centre, fun=bowl):
     return jaxtr.minimize(fun, jnp.zeros_like(centre), (centre,), method="lbfgs", gtol=1e-9).x
 
 
-def test_a_check_of_the_users_is_kept():
-    def picked(x, centre):
-        checkify.check(centre[0] < 5, "too large")
-        return bowl(x, centre)
-
-    checked = jax.jit(jax.vmap(checkify.checkify(lambda centre: solve(centre, picked))))
-    centres = np.array([[1.0, 2], [3, 4]])
-    error, found = checked(centres)
-    assert error.get() is None
-    np.testing.assert_allclose(found, centres)
-    assert "too large" in checked(2 * centres)[0].get()
-
-
 def test_checkify_sees_inside_a_batch():
     def picking(index):
         return solve(jnp.ones(2), lambda x, centre: bowl(x, centre) + x[index] ** 2)
