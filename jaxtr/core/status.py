@@ -14,6 +14,8 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     UNBOUNDED = 5
     CALLBACK = 6
+    NOT_STARTED = 7
+    INFEASIBLE = 8
 
     @property
     def message(self) -> str:
@@ -45,4 +47,9 @@ _MESSAGES = {
         "or bounds."
     ),
     Status.CALLBACK: "Stopped by the callback.",
+    Status.NOT_STARTED: "The study ended before this start had its turn. Raise max_time.",
+    Status.INFEASIBLE: (
+        "The constraints cannot be met near x, where their violation has a local minimum. Check "
+        "that they and the bounds agree, or try another start."
+    ),
 }
