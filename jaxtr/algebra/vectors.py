@@ -117,11 +117,10 @@ def norm_and_dots(v: Vector, *pairs: tuple[Vector, Vector]) -> list[Array]:
 
     if size(v) < reductions.LIBRARY_REDUCES_FROM:
         square, *dots, shrunk, grown = totals(*products, squares(small), squares(1 / small))
-        rescaled = jnp.where(square > 1, jnp.sqrt(shrunk) / small, jnp.sqrt(grown) * small)
-        return [
-            jnp.where(is_in_range(square) | jnp.isnan(square), jnp.sqrt(square), rescaled),
-            *dots,
-        ]
+        # Chosen before the root is taken, since XLA makes a fusion of each root.
+        plain, one = is_in_range(square) | jnp.isnan(square), jnp.ones_like(square)
+        factor = where(plain, one, where(square > 1, one / small, one * small))
+        return [jnp.sqrt(where(plain, square, where(square > 1, shrunk, grown))) * factor, *dots]
 
     def rescale() -> Array:
         factor = jnp.where(square > 1, small, 1 / small).astype(square.dtype)

@@ -23,15 +23,17 @@ def init(
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
+    bounds: Any = None,
     **foreign: Never,
 ) -> State:
     """Evaluate `fun` at x0 and return the state from which `step` and `run` go on.
 
-    The arguments are those of `minimize`. Pass the same `method`, `has_aux` and `wrt` to each call.
+    The arguments are those of `minimize`. Pass the same `method`, `has_aux`, `wrt` and `bounds` to
+    each call. Bounds may move between calls, which counts as a change of the objective.
     """
     keywords.refuse(init, foreign)
     test = inputs.stopping(gtol, stop, xtol, ftol)
-    settings = Settings(inputs.method_operand(method), test, inputs.limits(0))
+    settings = Settings(inputs.method_operand(method), test, inputs.limits(0), bounds)
     return resuming.first_state(fun, x0, args, has_aux, wrt, settings)
 
 
@@ -47,6 +49,7 @@ def step(
     xtol: Scalar | None = None,
     ftol: Scalar | None = None,
     stop: Callable[[State], Any] | None = None,
+    bounds: Any = None,
     **foreign: Never,
 ) -> State:
     """Make one trial step, and any check of the stop test that it leads to.
@@ -56,7 +59,7 @@ def step(
     """
     keywords.refuse(step, foreign)
     test = inputs.stopping(gtol, stop, xtol, ftol)
-    settings = Settings(inputs.method_operand(method), test, inputs.limits(1))
+    settings = Settings(inputs.method_operand(method), test, inputs.limits(1), bounds)
     return resuming.resume(fun, state, args, has_aux, wrt, settings, as_run=False)
 
 
@@ -75,6 +78,7 @@ def run(
     max_steps: Any = None,
     max_evaluations: Any = None,
     max_time: float | None = None,
+    bounds: Any = None,
     **foreign: Never,
 ) -> State:
     """Continue from a state for at most `max_steps` more trials, and likewise the other limits.
@@ -87,6 +91,6 @@ def run(
         inputs.stopping(gtol, stop, xtol, ftol),
         inputs.limits(max_steps, max_evaluations),
     )
-    settings = Settings(inputs.method_operand(method), test, limits)
+    settings = Settings(inputs.method_operand(method), test, limits, bounds)
     seconds = inputs.time_limit(max_time)
     return resuming.resume(fun, state, args, has_aux, wrt, settings, as_run=True, max_time=seconds)

@@ -43,7 +43,6 @@ class Criteria:
     block_eps: tuple[float, ...] = static()  # The precision of each block of variables, or of f.
     value_eps: float = static()
     is_default: bool = static()  # Stationarity is shown by probes.
-    has_tolerance: bool = static()  # `gtol` or `stop` is given.
     has_last_word: bool = static()  # `stop` is given, and its success is not questioned.
     is_ours: bool = static()  # A paper's method is left as published.
     has_rough_units: bool = static()
@@ -66,7 +65,6 @@ class Criteria:
             block_eps=tuple(max(each, objective.eps) for each in own_eps),
             value_eps=objective.eps,
             is_default=is_default,
-            has_tolerance=has_tolerance,
             has_last_word=test.stop is not None,
             is_ours=not stages[0].padded_ratio,
             has_rough_units=ability(stages[0].model, "has_rough_units"),

@@ -16,6 +16,7 @@ from jaxtr.algebra.layout import PyTree
 from jaxtr.core.ranges import is_count
 from jaxtr.driver.compiling import compiled, hooks, tracing
 from jaxtr.driver.reading import arguments, inputs, keywords, variables
+from jaxtr.driver.reading import bounds as box_bounds
 from jaxtr.driver.reading.selection import Selection
 
 if TYPE_CHECKING:
@@ -25,7 +26,12 @@ _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, 
 
 
 def as_optax(
-    method: inputs.Method = "lbfgs", *, wrt: Any = None, max_trials: int = 20, **foreign: Never
+    method: inputs.Method = "lbfgs",
+    *,
+    wrt: Any = None,
+    bounds: Any = None,
+    max_trials: int = 20,
+    **foreign: Never,
 ) -> "optax.GradientTransformationExtraArgs":
     """A method as an optax optimiser, to stand where `optax.lbfgs()` does.
 
@@ -41,6 +47,7 @@ def as_optax(
         method: A preset's name, or a method object. The default needs gradients only.
         wrt: What is trained: a pytree prefix of the parameters, of booleans or boolean arrays.
             The rest gets updates of zero. By default, every floating-point array is trained.
+        bounds: As for `minimize`. The first update brings parameters that lie outside them in.
         max_trials: The most trial steps in one update.
 
     Examples:
@@ -63,9 +70,12 @@ def as_optax(
         raise ValueError(f"max_trials must be a whole number >= 1, got {max_trials!r}.")
     limit = inputs.count("max_trials", int(max_trials), 1)
 
+    def sides(x: PyTree) -> Any:
+        return box_bounds.operand(bounds, x)
+
     def init(params: PyTree) -> OptaxState:
         x = _parameters(params)
-        state = compiled.call(optax_update.initial, x, _selection(x, wrt), operand)
+        state = compiled.call(optax_update.initial, x, _selection(x, wrt), operand, sides(x))
         # Equal leaves must not share a buffer, or the state could not be donated.
         return jax.tree.map(jnp.copy, state)
 
@@ -90,7 +100,8 @@ def as_optax(
             misuse.explain_masking(error, params)
             raise
         chosen, found = hooks.take_preconditioners(traced, operand)
-        return compiled.call(optax_update.update, traced.problem, state, chosen, found, limit)
+        operands = (traced.problem, state, chosen, found, sides(x), limit)
+        return compiled.call(optax_update.update, *operands)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -18,43 +18,48 @@ from jaxtr.core.protocols import Step, Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.stepping import loop
+from jaxtr.core.stepping.box import Box
 from jaxtr.core.stepping.limits import Limits
 from jaxtr.core.stepping.stages import Plan
 from jaxtr.driver.compiling.hooks import Hooks
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.reading import inputs
+from jaxtr.driver.reading.bounds import start_inside
 from jaxtr.driver.reading.selection import Selection
 from jaxtr.driver.running.solving import strongly_typed
 from jaxtr.sensitivity import implicit
 from jaxtr.stopping.choice import Stopping
 
 
-def initial(params: PyTree, selection: Selection, method: Any) -> OptaxState:
+def initial(params: PyTree, selection: Selection, method: Any, bounds: Any) -> OptaxState:
     selection = inputs.packed(selection, params, method)
     x = selection.varied(implicit.detach(params))
-    state = _plan(_stand_in(x), x, method, None).blank_state(x)
+    box = Problem(None, {}, params, selection).box(bounds)
+    state = _plan(_stand_in(x), x, method, None, box).blank_state(x)
     record = pace.start(layout.to_vector(x))
     packed = optax_state.pack(state, state.steps, state.status, record, params, selection)
     return strongly_typed(packed)
 
 
 def update(
-    problem: Problem, packed: OptaxState, method: Any, hooks: Hooks, max_trials: Array
+    problem: Problem, packed: OptaxState, method: Any, hooks: Hooks, bounds: Any, max_trials: Array
 ) -> tuple[PyTree, OptaxState]:
     problem, packed, method, hooks = misuse.without_derivative((problem, packed, method, hooks))
     devices.check_collectives(problem)
     problem = problem.packed(method, packed.pace.step)
     objective, x, whole = problem.objective(), problem.start(), (problem.x0, problem.selection)
     method, _ = hooks.put_back(problem, method, Stopping())
-    plan = _plan(objective, x, method, packed.solver["model"])
+    box = problem.box(misuse.without_derivative(bounds))
+    plan = _plan(objective, x, method, packed.solver["model"], box)
+    inside = start_inside(box, x, plan.tasks[0].method)
     state = optax_state.unpack(packed, jax.eval_shape(plan.blank_state, x), *whole)
     digest = devices.shared_digest(problem.checksums()[0])
     new_batch = digest != state.checksum
-    stale = new_batch | _differ(x, state.x) | (state.nfev == 0)
+    stale = new_batch | _differ(inside, state.x) | (state.nfev == 0)
     unlimited = Limits(state.steps)
 
     def look_afresh(carry: Any) -> Any:
-        point = plan.evaluate(objective.inputs, x)[0]
+        point = plan.evaluate(objective.inputs, inside)[0]
         size = vectors.norm(layout.gradient_to_vector(point.g))
         sound = jnp.isfinite(point.f) & jnp.isfinite(size)
 
@@ -83,14 +88,27 @@ def update(
     status = jnp.where(is_spent, int(Status.STEP_LIMIT), state.status)
 
     old = layout.variables(x)
-    moves = [jnp.where(skipped, 0, move) for move in vectors.minus(layout.variables(state.x), old)]
+    moves = [jnp.where(skipped, 0, move) for move in _moves(old, layout.variables(state.x), box)]
     # Expect what `optax.apply_updates` will give, so that its rounding is not taken for an edit.
     expected = layout.from_vector(layout.to_vector(jax.tree.map(jnp.add, old, moves)), x)
+    expected = start_inside(box, expected, plan.tasks[0].method)
     state = state._replace(
         x=select(skipped, state.x, expected), status=jnp.where(skipped, before.status, state.status)
     )
     packed = optax_state.pack(state, packed.count + 1, status, record, *whole)
     return optax_state.like_params(moves, *whole), strongly_typed(packed)
+
+
+def _moves(old: list[Array], new: list[Array], box: Box | None) -> list[Array]:
+    """new − old, shortened by an ulp where adding it back would round to beyond a bound."""
+    moves = vectors.minus(new, old)
+    if box is None:
+        return moves
+    landed = layout.to_vector(vectors.plus(old, moves))
+    inwards = jax.tree.map(jnp.sign, vectors.minus(box.clip(landed), landed))
+    ulps = [float(jnp.finfo(move.dtype).eps) * move for move in moves]
+    nudges = vectors.times(inwards, jax.tree.map(jnp.abs, layout.to_vector(ulps)))
+    return vectors.plus(moves, layout.from_vector(nudges, moves))
 
 
 def _reopened(
@@ -120,11 +138,10 @@ def _until_accepted(
     return plan.step(state, limits, record, observe)
 
 
-def _plan(objective: Objective, x: PyTree, method: Any, models: Any) -> Plan:
+def _plan(objective: Objective, x: PyTree, method: Any, models: Any, box: Box | None) -> Plan:
     # `init` sees no objective, so the choice of method cannot depend on it.
-    return inputs.plan(
-        objective, x, inputs.settled(method, _stand_in(x), x, models=models), Stopping()
-    )
+    stages = inputs.settled(method, _stand_in(x), x, box, models)
+    return inputs.plan(objective, x, stages, Stopping(), box)
 
 
 def _stand_in(x: PyTree) -> Objective:

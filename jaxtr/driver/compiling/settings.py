@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.core.objective import Objective
 from jaxtr.core.state import State
@@ -9,10 +11,12 @@ from jaxtr.core.stepping.box import Box
 from jaxtr.core.stepping.limits import Limits
 from jaxtr.core.stepping.stages import Plan
 from jaxtr.driver.compiling import compiled, hooks
+from jaxtr.driver.compiling.checksum import checksum
 from jaxtr.driver.compiling.hooks import Hooks
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.tracing import Traced
 from jaxtr.driver.reading import inputs
+from jaxtr.driver.reading.bounds import start_inside
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.stopping.choice import Stopping
 
@@ -49,6 +53,14 @@ class Planned(NamedTuple):
     x0: PyTree  # As the solver sees it.
     box: Box | None
     plan: Plan
+
+    def start(self) -> PyTree:
+        return start_inside(self.box, self.x0, self.plan.tasks[0].method)
+
+    def checksums(self) -> tuple[Array, Array]:
+        """The problem's, with the bounds taken in."""
+        digest, stored = self.problem.checksums()
+        return (digest, stored) if self.box is None else (digest + checksum(self.box),) * 2
 
 
 def planned(problem: Problem, settings: Settings, state: State | None = None) -> Planned:

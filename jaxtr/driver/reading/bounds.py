@@ -208,7 +208,8 @@ def start_inside(box: Box | None, x: PyTree, method: TrustRegion) -> PyTree:
     if not ability(method.model, "supports_bounds"):
         raise ValueError(
             f"This method does not support bounds: its {type(method.model).__name__} model cannot "
-            "hold variables fixed. Use method='auto', 'newton', 'newton-cg' or 'lbfgs'."
+            "hold variables fixed. Use method='auto', 'newton', 'newton-cg' or 'lbfgs', and for a "
+            "run by hand give the bounds to jaxtr.init too."
         )
     # Traced bounds could not be checked. An empty box then ends the run as non-finite.
     inside = jax.tree.map(

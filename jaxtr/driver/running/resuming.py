@@ -18,7 +18,9 @@ from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings, planned, with_hooks
 from jaxtr.driver.reading import arguments, variables
+from jaxtr.driver.reading.bounds import operand, start_inside
 from jaxtr.driver.running import batching, slices
+from jaxtr.driver.running.solving import strongly_typed
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.stopping.records import Records
 from jaxtr.stopping.verdict import MOST_EVALUATIONS
@@ -28,13 +30,14 @@ from jaxtr.xla.transformations import is_plain_call
 def first_state(
     fun: Any, x0: PyTree, args: Any, has_aux: bool, wrt: Any, settings: Settings
 ) -> State:
-    """The state after the evaluation of x0."""
+    """The state after the evaluation of x0. Here `settings.bounds` are as the user gave them."""
     traced = _traced(fun, x0, args, has_aux, wrt)
     if any(isinstance(role, int) for role in traced.problem.selection.roles or ()):
         raise ValueError(
             "This module shares a variable between layers, which a State cannot record. Use "
             "jaxtr.minimize, or pass the parameters from nnx.split as x0 and merge them in fun."
         )
+    settings = settings._replace(bounds=operand(settings.bounds, traced.problem.x0, x0))
     return compiled.call(_init, traced.problem, with_hooks(settings, traced))
 
 
@@ -57,6 +60,7 @@ def resume(
     if jnp.ndim(state.status) or not isinstance(state.check, Records):
         raise ValueError(_MISFIT)
     traced = _traced(fun, state.x, args, has_aux, wrt)
+    settings = settings._replace(bounds=operand(settings.bounds, traced.problem.x0))
     problem, settings = traced.problem, with_hooks(settings, traced, state)
     if not is_plain_call() or slices.spans_processes((problem, state), max_time):
         return compiled.call(_resume_whole, problem, settings, state, Static(as_run))
@@ -82,10 +86,10 @@ def _traced(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> tracing.
 
 def _init(problem: Problem, settings: Settings) -> State:
     run = planned(problem, settings)
-    plan, blank = run.plan, run.plan.blank_state(run.x0)
+    plan, blank = run.plan, run.plan.blank_state(run.start())
     state = plan.left(0, plan.advance(0, plan.entered(0, blank), Limits(0))[0], blank)
-    state = plan.test.at_start(state)._replace(checksum=run.problem.checksums()[0])
-    return run.problem.whole_state(state)
+    state = plan.test.at_start(state)._replace(checksum=run.checksums()[0])
+    return strongly_typed(run.problem.whole_state(state))
 
 
 def _resume_whole(problem: Problem, settings: Settings, state: State, as_run: Static) -> State:
@@ -100,13 +104,14 @@ def _resume(
 ) -> tuple[Array, State]:
     (as_run, only), state = mode.content, detach(state)
     run = planned(problem, settings, state)
-    plan, (digest, stored_digest) = run.plan, run.problem.checksums()
+    plan, (digest, stored_digest) = run.plan, run.checksums()
     _check_fit(state, jax.eval_shape(lambda: run.problem.whole_state(plan.blank_state(run.x0))))
     state = run.problem.solver_state(state)
     paused = (state.status == Status.RUNNING) | (state.status == Status.STEP_LIMIT)
     state = state._replace(status=jnp.where(paused, int(Status.RUNNING), state.status))
     stale = ((digest != state.checksum) & (stored_digest != state.checksum)) | (as_run & ~paused)
-    state = vectors.select(stale, plan.restart(state), state)._replace(checksum=digest)
+    inside = state._replace(x=start_inside(run.box, state.x, plan.tasks[0].method))
+    state = vectors.select(stale, plan.restart(inside), state)._replace(checksum=digest)
 
     steps, work = detach(settings.limits).as_arrays()[:2]
     spent = state.nfev + state.nhev
@@ -117,7 +122,7 @@ def _resume(
     state, _ = plan.iterate(state, now, None, unobserved, only)
     report = slices.report(plan.goes_on(state, limits), state)
     state = state._replace(status=final_status(TRACED, state)) if as_run else state
-    return report, run.problem.whole_state(state)
+    return report, strongly_typed(run.problem.whole_state(state))
 
 
 _MISFIT = (

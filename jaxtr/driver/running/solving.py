@@ -14,7 +14,6 @@ from jaxtr.core.stepping.loop import Observer
 from jaxtr.core.stepping.stages import Plan
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Planned, Settings, planned
-from jaxtr.driver.reading.bounds import start_inside
 from jaxtr.driver.running import batching
 from jaxtr.sensitivity import implicit
 from jaxtr.stopping.resuming import findings
@@ -35,8 +34,7 @@ class Run(NamedTuple):
         return self.planned.plan
 
     def first_carry(self) -> Carry:
-        x0 = start_inside(self.planned.box, self.planned.x0, self.plan.tasks[0].method)
-        state = self.plan.blank_state(x0)
+        state = self.plan.blank_state(self.planned.start())
         return state, self.observers.blank_history(state)
 
     def to_the_end(self) -> Result:

@@ -100,7 +100,8 @@ class Exact:
             gap = jnp.where(stretch > 0, stretch * jnp.sum(stretch * image * z), shift)
             z = jnp.where(definite & (stretch > 0), stretch * image, z)
             along = jnp.sum(u * z)
-            tau = quotient(1 - square, along + jnp.copysign(jnp.sqrt(along**2 + 1 - square), along))
+            root = jnp.sqrt(along**2 + 1 - square)
+            tau = quotient(1 - square, along + jnp.where(along < 0, -root, root))
             extend = escape | (shift - gap >= self.defer_below * spread)
             hard = jnp.where(
                 extend,
