@@ -42,6 +42,7 @@ INTERNALS = (
     "core/test_program_size.py",
     "driver/test_forward_mode.py",
     "driver/test_programs.py",
+    "driver/test_shards.py",
     "driver/test_slices.py",
     "stored/test_upgrade.py::test_a_state_inside_flaxs_wrappers",
     "xla/",

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
+from jaxtr.xla import flow
 
 # A band that misses more than this share of a product is a worse guide than a diagonal.
 USEFUL_MISFIT = 0.5
@@ -79,21 +80,21 @@ def measure(
         return jnp.where(place < length, lax.rem(place, jnp.int32(period)), place - length + period)
 
     # Made anew in each loop, since one array for them all would be kept in memory.
-    places = functools.partial(jnp.arange, dtype=jnp.int32)
+    places, axes = functools.partial(jnp.arange, dtype=jnp.int32), flow.varying_axes(like)
 
     def product(v: Array) -> Array:
-        return pattern.arrange(operator(pattern.restore(v, like)))
+        return pattern.arrange(operator(pattern.restore(flow.varying(v, axes), like)))
 
     def read_comb(comb: Array, images: Array) -> Array:
         return vectors.write(images, comb, product((comb_of(places(n)) == comb).astype(dtype)))
 
-    images = jnp.zeros((period + pattern.globals, n), dtype)
+    images = flow.varying(jnp.zeros((period + pattern.globals, n), dtype), axes)
     images = lax.fori_loop(
         jnp.int32(0), jnp.where(wanted, jnp.int32(len(images)), 0), read_comb, images
     )
     units = _unit_diagonal(_take(images, (comb_of(places(n)), places(n))))
     noise = vectors.noise(units, seed=1)
-    image = lax.cond(wanted, lambda: units * product(units * noise), lambda: 0 * noise)
+    image = flow.cond(wanted, lambda: units * product(units * noise), lambda: 0 * noise)
 
     border = units[length:, None] * images[period:] * units[None, :]
     scales, v = units[:length], noise[:length]
@@ -113,7 +114,7 @@ def measure(
         error -= entries * later(noise) + mirrored
         return lax.dynamic_update_index_in_dim(rows, entries, offset, 1), error
 
-    start = jnp.zeros((length, pattern.bandwidth + 1), dtype), image[:length]
+    start = flow.varying((jnp.zeros((length, pattern.bandwidth + 1), dtype), image[:length]), axes)
     size = jnp.sum(start[1] ** 2)
     rows, error = lax.fori_loop(
         jnp.int32(0), jnp.int32(pattern.bandwidth + 1), read_diagonal, start
@@ -228,7 +229,7 @@ def _forward(rows: Array, columns: Array) -> Array:
 
 
 def _scan(step: Callable[..., Any], start: Any, rows: Any, reverse: bool = False) -> Any:
-    return lax.scan(step, start, rows, reverse=reverse)[1]
+    return lax.scan(step, flow.varying(start, flow.varying_axes(rows)), rows, reverse=reverse)[1]
 
 
 def _take(flat: Array, indices: Any) -> Array:

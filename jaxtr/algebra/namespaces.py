@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector
+from jaxtr.xla import flow
 
 T = TypeVar("T")
 
@@ -115,7 +116,7 @@ class Namespace:
 
     def loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
         if self.is_traced:
-            return lax.while_loop(goes_on, lambda old: self.like(body(old), old), carry)
+            return flow.while_loop(goes_on, lambda old: self.like(body(old), old), carry)
         while goes_on(carry):
             carry = body(carry)
         return carry

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.xla import reductions, shortcuts
+from jaxtr.xla import flow, reductions, shortcuts
 
 Vector: TypeAlias = Any
 Scalar: TypeAlias = float | Array
@@ -178,7 +178,7 @@ def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[A
     A loop, because `cond` would copy the tree even when it leaves it unchanged.
     """
     done = jnp.zeros((), bool)
-    return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, tree))
+    return flow.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, tree))
 
 
 def changed_if(condition: Array, change: Callable[[T], T], tree: T) -> tuple[Array, T]:

@@ -15,6 +15,7 @@ from jaxtr.driver.reading import arguments, inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running import plain
 from jaxtr.driver.running.observers import Observers
+from jaxtr.xla import flow
 from jaxtr.xla.transformations import is_plain_call
 
 
@@ -94,6 +95,10 @@ def minimize(
     settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     seconds = inputs.time_limit(max_time)
     traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux))
+    # Under `shard_map`, JAX would add up the devices' gradients for an x that they share.
+    if axes := flow.varying_axes((x, traced.problem.output(), settings.bounds)):
+        x = flow.varying(x, axes)
+        traced = tracing.problem(fun, x, selection, traced.args, bool(has_aux))
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)

@@ -15,6 +15,7 @@ from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.packing import Packing
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.part import static
+from jaxtr.xla import flow
 from jaxtr.xla.programs import cost
 
 _MOST_COLUMNS = 128  # Of a dense Hessian or Jacobian at once. More gain little speed.
@@ -113,7 +114,7 @@ def _for_each_variable(function: Callable[[Vector], Any], like: Vector) -> tuple
 
     def row(index: Array) -> Any:
         unit = (jnp.arange(n) == index).astype(vectors.dtype(like))
-        return function(vectors.unflatten(unit, like))
+        return function(flow.varying(vectors.unflatten(unit, like), flow.varying_axes(like)))
 
     # Traced once, both to be measured and to be mapped.
     traced, shapes = jax.make_jaxpr(row, return_shape=True)(

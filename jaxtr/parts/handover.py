@@ -85,4 +85,5 @@ class Misjudging:
         wrong = (jnp.abs(trial.decrease) < _SLOW * value) & (error > _MISJUDGED * trial.predicted)
         fast = trial.first | (trial.accepted & (trial.decrease > _FAST * value))
         strikes = jnp.where(fast, 0, strikes + (telling & wrong).astype(jnp.int32))
-        return strikes, strikes >= _STRIKES
+        # Each turn has a new radius. If turns could end on a rejection, it might never shrink.
+        return strikes, trial.accepted & (strikes >= _STRIKES)

@@ -12,6 +12,7 @@ from jaxtr.algebra.vectors import Vector, matmul, quotient
 from jaxtr.core import sparsity
 from jaxtr.core.objective import Objective, dense_matrix
 from jaxtr.parts.models.units import balanced
+from jaxtr.xla import flow
 
 Operator = Callable[[Vector], Vector]
 
@@ -95,10 +96,10 @@ def _band_preconditioner(
     def inverse(v: Vector) -> Vector:
         return pattern.restore(bands.solve(factor, pattern.arrange(v)), v)
 
-    units = lax.cond(
+    units = flow.cond(
         is_useful, lambda: pattern.restore(scales, like), lambda: _equilibrating_units(matvec, like)
     )
-    return units, lambda v: lax.cond(is_useful, inverse, lambda v: v, v)
+    return units, lambda v: flow.cond(is_useful, lambda: inverse(v), lambda: v)
 
 
 def _equilibrating_units(matvec: Operator, like: Vector) -> Vector:

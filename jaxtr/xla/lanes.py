@@ -45,8 +45,8 @@ def _flags_of_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array
     return flags, batched[0]
 
 
-def in_turn(function: Callable[..., T], *operands: Any) -> T:
-    """`function(*operands)`; under vmap, for one member after another."""
+def mapped(function: Callable[..., T], in_turn: bool, *operands: Any) -> T:
+    """`function(*operands)`; under vmap, for one member after another or for all together."""
     function = jax.jit(function)  # The rule then reuses the trace.
     whole = custom_vmap(function)
 
@@ -61,7 +61,7 @@ def in_turn(function: Callable[..., T], *operands: Any) -> T:
                 *jax.tree.unflatten(structure, [own.get(*each) for each in enumerate(leaves)])
             )
 
-        outputs = lax.map(member, rows)
+        outputs = lax.map(member, rows) if in_turn else jax.vmap(member)(rows)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return whole(*operands)

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr.xla import flow
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,7 @@ def on_a_cpu(branching: Callable[[], T], elsewhere: Callable[[], T]) -> T:
 def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, for two functions that are both harmless to run."""
     return on_a_cpu(
-        lambda: lax.cond(condition, if_true, if_false),
+        lambda: flow.cond(condition, if_true, if_false),
         lambda: both(condition, if_true, if_false),
     )
 

@@ -112,6 +112,49 @@ def test_a_lasso_at_its_first_knot_is_not_flat(dtype):
         np.testing.assert_allclose(end.x, 0, atol=1e-5)
 
 
+@BOTH
+def test_a_minimum_on_a_kink_does_not_blame_the_gradient(dtype):
+    t, rng = np.linspace(0, 10, 80).astype(dtype), np.random.default_rng(0)
+
+    def two_lines(p, y):
+        return p[0] + p[1] * t + p[2] * jnp.maximum(t - p[3], 0) - y
+
+    for _ in range(40):
+        y = 1 + t / 2 - np.maximum(t - 5, 0) + rng.normal(0, 0.5, 80)
+        fit = jaxtr.least_squares(two_lines, dtype([0, 0, -0.5, 4]), y.astype(dtype))
+        assert fit.success or ("kink" in fit.message and "ftol" in fit.message), fit.message
+
+
+@pytest.mark.standard_promotion
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-3])
+def test_a_fit_through_an_adaptive_solver_ends_at_its_noise(tolerance):
+    import diffrax
+
+    times = np.linspace(0.5, 10, 20)
+
+    def prey(rates, tolerance):
+        def field(t, y, _):
+            return jnp.stack([y[0] * (rates[0] - y[1]), y[1] * (y[0] - rates[1])])
+
+        return diffrax.diffeqsolve(
+            *(diffrax.ODETerm(field), diffrax.Tsit5(), 0.0, 10.0, 0.1, jnp.array([2.0, 1])),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+            throw=False,
+        ).ys[:, 0]
+
+    def misfit(rates, seen, tolerance):
+        return jnp.sum((prey(rates, tolerance) - seen) ** 2)
+
+    clean, rng = prey(np.array([1.1, 0.9]), 1e-9), np.random.default_rng(0)
+    for _ in range(8):
+        data = (clean + rng.normal(0, 0.05, 20), np.float64(tolerance))
+        end = jaxtr.minimize(misfit, np.ones(2), data)
+        assert end.status in (Status.CONVERGED, Status.PRECISION_LIMIT), end.message
+        assert end.nfev + end.nhev <= 300
+        np.testing.assert_allclose(end.x, [1.1, 0.9], atol=0.05)
+
+
 def test_an_unbounded_likelihood_is_not_told_to_check_its_sign():
     end = jaxtr.minimize(lambda p: p[1] + (p[0] - 1) ** 2 * jnp.exp(-2 * p[1]), np.array([1.0, 0]))
     assert not end.success and "sign" not in end.message and "prior" in end.message

@@ -29,6 +29,35 @@ def test_checkify_sees_inside_a_batch():
     assert "index 7 is out of bounds" in checked(np.array([1, 7]))[0].get()
 
 
+@pytest.mark.parametrize("n", [2, 2**16])
+def test_float_checks_report_the_objective_and_not_the_solver(n):
+    def error_of(fun):
+        checked = checkify.checkify(lambda centre: solve(centre, fun), checkify.float_checks)
+        return checked(jnp.ones(n))[0].get()
+
+    assert error_of(lambda x, centre: jnp.sum((x - centre) ** 2)) is None
+    assert "nan" in error_of(lambda x, centre: jnp.sum(jnp.log(x - centre)))
+
+
+def test_a_plain_call_under_a_transfer_guard():
+    centre, start = jnp.ones(2), jnp.zeros(2)
+    with jax.transfer_guard("disallow"):
+        result = jaxtr.minimize(bowl, start, centre, method="lbfgs")
+        state = jaxtr.init(bowl, start, centre, method="lbfgs", gtol=1e-9)
+        state = jaxtr.run(bowl, state, centre, method="lbfgs", gtol=1e-9)
+    np.testing.assert_allclose([result.x, state.x], 1)
+
+
+def test_float64_reaches_a_tpu_with_no_bitcast():
+    def step(centre):
+        state = jaxtr.init(bowl, centre, centre, method="newton")
+        return jaxtr.step(bowl, state, centre, method="newton")[:2], state.checksum
+
+    text = jax.export.export(jax.jit(step), platforms=["tpu"])(np.ones(3)).mlir_module()
+    casts = [line for line in text.splitlines() if "bitcast_convert" in line]
+    assert casts and not any("f64" in line for line in casts)
+
+
 def test_export_with_a_symbolic_number_of_solves():
     centres = np.linspace(0, 1, 12).reshape(3, 4)
     spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 4"), centres.dtype)
@@ -45,7 +74,7 @@ def test_members_in_turn_along_any_axis_and_over_no_rows(rows):
         return jax.jit(jax.vmap(jax.vmap(fun, (1, None)), (None, 0)))
 
     x, index = np.linspace(0, 1, 3 * rows).reshape(3, rows), np.array([[1, 1], [2, 0]])
-    found = mapped(lambda *operands: lanes.in_turn(gain, *operands))(x, index)
+    found = mapped(lambda *operands: lanes.mapped(gain, True, *operands))(x, index)
     assert found.shape == (2, rows, 3)
     np.testing.assert_allclose(found, mapped(gain)(x, index), rtol=1e-14)
 

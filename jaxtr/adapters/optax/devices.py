@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.driver.compiling.problem import Problem
+from jaxtr.xla import flow
 from jaxtr.xla.programs import jaxprs
 
 _OR_JIT = "Or leave out shard_map, and pass sharded arrays to jax.jit."
@@ -55,5 +56,4 @@ def check_collectives(problem: Problem) -> None:
 
 
 def _varying_axes(tree: PyTree) -> tuple[Any, ...]:
-    sets = [jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)]
-    return tuple(sorted(frozenset().union(*sets), key=str))
+    return tuple(sorted(flow.varying_axes(tree), key=str))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.adapters.scipy import inverse_hessian, line
 from jaxtr.adapters.scipy.inverse_hessian import Pairs
@@ -12,6 +12,7 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Trial
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
+from jaxtr.xla import flow
 
 
 @part
@@ -36,6 +37,6 @@ class Watcher:
                     != 0
                 )
 
-            halt = lax.cond(after.nit > before.nit, halts, lambda: False)
+            halt = flow.cond(after.nit > before.nit, halts, lambda: False)
             status = jnp.where(halt, int(Status.CALLBACK), status)
         return inverse_hessian.remember(pairs, trial), after._replace(status=status)

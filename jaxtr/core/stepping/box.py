@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Vector
 from jaxtr.core.objective import Objective, Point
 from jaxtr.core.protocols import Iterate, Quadratic, Step
+from jaxtr.xla import flow
 
 _RESOLVES = 4  # Most steps settle within so many; the rest are projected or cut short.
 
@@ -88,7 +89,7 @@ def evaluate_within(box: Box | None, objective: Objective, x: PyTree) -> tuple[P
     value = jnp.zeros((), objective.value_dtype(x))
     grad, aux = layout.gradient_from_vector(vector, x), vectors.zeros_shaped(objective.output()[1])
     start = (Point(x, value, grad, aux), jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    return lax.while_loop(lambda carry: carry[2], attempt, start)[:2]
+    return flow.while_loop(lambda carry: carry[2], attempt, start)[:2]
 
 
 def solve_within(
@@ -122,7 +123,7 @@ def solve_within(
     # With a model that is known only by products, `_projected_or_cut` takes two.
     products = count + 2 * (quadratic.forcing is not None)
     nothing = Step(vectors.zeros_like(at.x), zero, zero, zero, products)
-    step, *_ = lax.while_loop(
+    step, *_ = flow.while_loop(
         lambda carry: carry[2], attempt, (nothing, at.free, count == 0, count)
     )
     # The subproblem's own prediction stands where it can: it may know more than the operator does.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree
@@ -21,7 +21,7 @@ from jaxtr.core.state import Course, State, current_point
 from jaxtr.core.status import Status
 from jaxtr.core.stepping import trial as trials
 from jaxtr.core.stepping.box import Box, solve_within
-from jaxtr.xla import lanes, shortcuts
+from jaxtr.xla import flow, lanes, shortcuts
 
 # (notes, before, after, trial, live) -> (notes, after), called after each pass. Under vmap the
 # loop's body also runs for members of the batch that have finished, and then `live` is False.
@@ -193,7 +193,7 @@ def iterate(
     def condition(carry: tuple[State, Any]) -> Array:
         return goes_on(carry[0]) if notes is None else lanes.any_lane(goes_on(carry[0]))
 
-    return lax.while_loop(condition, body, (state, notes))
+    return flow.while_loop(condition, body, (state, notes))
 
 
 def unobserved(notes: Any, before: State, after: State, trial: Trial, live: Array) -> Any:

@@ -25,6 +25,7 @@ from jaxtr.core.status import Status
 from jaxtr.core.stepping import loop
 from jaxtr.core.stepping.box import Box, evaluate_within
 from jaxtr.core.stepping.limits import Limits, least_work, products_allowed, work_of
+from jaxtr.xla import flow
 
 # From so many variables the stages share their memory, though each then compiles its own verdict.
 _LARGE = 100_000
@@ -193,7 +194,7 @@ class Plan(NamedTuple):
             state = self.judged(state, self.units(self.entered(0, state)), limits)
             return observe(notes, state, state, None, jnp.ones((), bool))[::-1]
 
-        return lax.while_loop(goes_on, body, (state, notes))
+        return flow.while_loop(goes_on, body, (state, notes))
 
     def in_stage(self, number: int, state: State) -> State:
         """The state with a model for this stage, new if it had none, and for no other."""
@@ -228,7 +229,7 @@ class Plan(NamedTuple):
             return state, notes
 
         start = (self.without_models(state), notes)
-        return lax.while_loop(lambda carry: self.goes_on(carry[0], limits), each_in_turn, start)
+        return flow.while_loop(lambda carry: self.goes_on(carry[0], limits), each_in_turn, start)
 
     def entered(self, number: int, state: State) -> State:
         """The state as a stage's loop sees it: with that stage's model alone."""

@@ -49,6 +49,10 @@ class Problem:
         """x0 as the solver sees it."""
         return self.selection.varied(without_weak_types(self.x0))
 
+    def output(self) -> Any:
+        """The types of the value or the residuals."""
+        return self.function.around(self.data, self.x0).program.output[0]
+
     def packed(self, method: Any, extent: Any = None) -> "Problem":
         """With few arrays for the solver. A state gives the `extent` among its records."""
         selection = reading.packed(self.selection, self.x0, method, extent)

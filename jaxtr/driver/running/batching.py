@@ -24,21 +24,24 @@ def members_in_turn(
     solve: Callable[..., T], problem: Problem, settings: Settings, *others: Any
 ) -> T:
     """`solve(problem, settings, *others)`, hidden from differentiation."""
-    if not _is_small(problem, settings):
+    if _has_effects(problem, settings):
         return solve(problem, settings, *others)
-    # checkify does not look inside `in_turn`. Without it, this is dead code and is dropped.
+    # checkify does not look inside `mapped`, where the solver meets NaN and inf by design. It
+    # checks the objective here, and without it this is dead code that is dropped.
     problem.function(*detach((problem.data, problem.x0)))
-    return lanes.in_turn(solve, *detach((problem, settings, *others)))
+    return lanes.mapped(solve, _is_small(problem), *detach((problem, settings, *others)))
 
 
-def _is_small(problem: Problem, settings: Settings) -> bool:
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return False
+def _has_effects(problem: Problem, settings: Settings) -> bool:
     hooks, observers = settings.hooks, settings.observers
     if observers is not None and (observers.callback is not None or observers.progress):
-        return False
+        return True
     functions = [problem.function, *hooks.preconditioners, *filter(None, [hooks.stop])]
-    if any(each.transient is not None or each.program.jaxpr.effects for each in functions):
+    return any(each.transient is not None or each.program.jaxpr.effects for each in functions)
+
+
+def _is_small(problem: Problem) -> bool:
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return False
     equations = list(jaxprs.equations(problem.function.program.jaxpr))
     avals = [atom.aval for each in equations for atom in (*each.invars, *each.outvars)]

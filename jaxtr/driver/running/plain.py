@@ -38,6 +38,7 @@ _FIRST_SLICE_IF_SHARDED = 2000
 _ONE_PASS = Allowance(1, UNLIMITED)
 
 
+@jax.transfer_guard("allow")  # Counts and the verdict's vectors cross on purpose.
 def solve(
     problem: Problem, settings: Settings, max_time: float | None = None, progress: bool = False
 ) -> Result:

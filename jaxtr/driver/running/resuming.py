@@ -27,6 +27,7 @@ from jaxtr.stopping.verdict import MOST_EVALUATIONS
 from jaxtr.xla.transformations import is_plain_call
 
 
+@jax.transfer_guard("allow")
 def first_state(
     fun: Any, x0: PyTree, args: Any, has_aux: bool, wrt: Any, settings: Settings
 ) -> State:
@@ -41,6 +42,7 @@ def first_state(
     return compiled.call(_init, traced.problem, with_hooks(settings, traced))
 
 
+@jax.transfer_guard("allow")
 def resume(
     fun: Any,
     state: State,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
@@ -14,6 +14,7 @@ from jaxtr.core.protocols import Iterate, Quadratic, Step, Trial
 from jaxtr.core.ranges import check_count
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems.cholesky import diagonal
+from jaxtr.xla import flow
 
 # A curvature that passes through zero should not let its variable loose at once.
 _FADE = 0.9
@@ -130,7 +131,7 @@ class DenseHessian:
             stiffness = jnp.maximum(jnp.abs(diagonal(matrix)), _FADE * state.stiffness)
             return HessianState(matrix / 2 + matrix.T / 2, stiffness)
 
-        return lax.cond(trial.accepted, refreshed, lambda: state)
+        return flow.cond(trial.accepted, refreshed, lambda: state)
 
     def products(self, step: Step, trial: Trial) -> Array:
         return vectors.one_if(trial.accepted) * vectors.size(trial.s)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector, matmul
@@ -17,6 +17,7 @@ from jaxtr.parts.models.hessian_products import HessianProducts, ProductState
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems import qr
 from jaxtr.parts.subproblems.levenberg_marquardt import FactoredQuadratic
+from jaxtr.xla import flow
 
 
 class FactorState(NamedTuple):
@@ -60,7 +61,7 @@ class GaussNewton:
             factor, norms = factor.astype(state.factor.dtype), norms.astype(state.factor.dtype)
             return FactorState(factor, jnp.maximum(norms[:-1], self.fade * state.sensitivity))
 
-        return lax.cond(trial.accepted, refreshed, lambda: state)
+        return flow.cond(trial.accepted, refreshed, lambda: state)
 
     def products(self, step: Step, trial: Trial) -> Array:
         objective = _objective_of(trial.new, self)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import bands, vectors
 from jaxtr.algebra.vectors import Vector, quotient
@@ -13,6 +13,7 @@ from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.core.ranges import check_count
 from jaxtr.parts.subproblems.steihaug import Steihaug
+from jaxtr.xla import flow
 
 _CLOSE = 0.8  # A length within this factor of the radius is as good as one on the boundary.
 _MOST_FACTORISATIONS = 20  # Bisection over all of float64's digits takes about ten.
@@ -76,7 +77,7 @@ class Banded:
         if pattern is None:
             return self.inner.solve(quadratic, radius, escape, most_products=most_products)
         zero, count = jnp.zeros_like(radius), jnp.zeros((), jnp.int32)
-        return lax.cond(
+        return flow.cond(
             radius > 0,
             lambda: self._step(pattern, quadratic, radius, escape, most_products),
             lambda: Step(vectors.zeros_like(quadratic.at.x), zero, zero, zero, count),
@@ -122,7 +123,7 @@ class Banded:
 
         def precondition(v: Vector) -> Vector:
             flat = scales * pattern.arrange(v)
-            flat = lax.cond(fits, lambda: bands.solve(search.factor, flat), lambda: flat)
+            flat = flow.cond(fits, lambda: bands.solve(search.factor, flat), lambda: flat)
             return vectors.masked(pattern.restore(scales * flat, v), at.free)
 
         # CG measures steps in the preconditioner's norm. Let the two regions meet along its first.
@@ -162,7 +163,7 @@ def _find_damping(
             pull = metric * (step / length)
             return damping + (length / radius - 1) / vectors.dot(pull, bands.solve(factor, pull))
 
-        guess = lax.cond(definite & ~done, by_newton, lambda: low)
+        guess = flow.cond(definite & ~done, by_newton, lambda: low)
         halved = jnp.maximum(jnp.sqrt(low) * jnp.sqrt(high), _DEEPEST_CUT * high)
         guess = jnp.where((guess > low) & (guess < high), guess, halved)
         guess = jnp.where(count + 1 >= _MOST_FACTORISATIONS, high, guess)
@@ -174,7 +175,7 @@ def _find_damping(
     zero, count = jnp.zeros_like(high), jnp.zeros((), jnp.int32)
     blank = bands.blank_factor(band), jnp.zeros_like(grad)
     start = _Search(zero, zero, high, zero, *blank, count, wanted)
-    return lax.while_loop(lambda search: search.goes_on, refine, start)
+    return flow.while_loop(lambda search: search.goes_on, refine, start)
 
 
 def _fitted(step: Step, length: Array, radius: Array, escape: Array | bool) -> Step:

@@ -12,6 +12,7 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.core.ranges import check_range
 from jaxtr.parts.subproblems.cholesky import diagonal, factorise
+from jaxtr.xla import flow
 
 _MAX_ITERATIONS = 60
 
@@ -146,4 +147,4 @@ class Exact:
             rounds=jnp.zeros((), jnp.int32),
             done=~(wanted & (force + spread > 0)),
         )
-        return lax.while_loop(lambda s: ~s.done & (s.rounds < _MAX_ITERATIONS), refine, start).u
+        return flow.while_loop(lambda s: ~s.done & (s.rounds < _MAX_ITERATIONS), refine, start).u

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, matmul, quotient
@@ -12,6 +12,7 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.core.ranges import check_range
 from jaxtr.parts.subproblems import qr
+from jaxtr.xla import flow
 
 _MAX_ITERATIONS = 30
 _Search = tuple[Array, Array, Array, Array]  # The next λ, the last d, a count, whether to go on.
@@ -80,4 +81,4 @@ class LevenbergMarquardt:
         # The floor is far enough above rounding to single out the shortest step.
         least = jnp.maximum(quotient(pull, radius) - 1, eps**1.6)
         start = (least, jnp.zeros_like(factor[0]), jnp.zeros((), jnp.int32), wanted)
-        return lax.while_loop(lambda search: search[-1], refine, start)[1]
+        return flow.while_loop(lambda search: search[-1], refine, start)[1]

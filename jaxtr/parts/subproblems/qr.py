@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra.vectors import is_in_range, matmul, quotient, read
+from jaxtr.xla import flow
 
 # Up to here plain loops beat LAPACK: a call to it costs more than the arithmetic.
 _SMALL = 16
@@ -23,7 +24,7 @@ def column_norms(columns: Array) -> Array:
         return peaks * jnp.sqrt(jnp.sum((columns * (1 / peaks)[:, None]) ** 2, axis=1))
 
     squares = matmul(columns * columns, jnp.ones_like(columns[0]))  # Quicker than a sum.
-    return lax.cond(jnp.all(is_in_range(squares)), lambda: jnp.sqrt(squares), careful)
+    return flow.cond(jnp.all(is_in_range(squares)), lambda: jnp.sqrt(squares), careful)
 
 
 def compress(columns: Array, eps: float) -> tuple[Array, Array]:
@@ -45,7 +46,7 @@ def compress(columns: Array, eps: float) -> tuple[Array, Array]:
     tall = jnp.pad(columns, ((0, 0), (0, jax.core.max_dim(n + 1 - m, 0)))).T
     factor = jnp.linalg.qr(tall, mode="r").T
     full_rank = jnp.all(jnp.abs(jnp.diag(factor)[:n]) > noise)
-    factor = lax.cond(full_rank, lambda: factor[:, :n], lambda: by_gram_schmidt(factor))
+    factor = flow.cond(full_rank, lambda: factor[:, :n], lambda: by_gram_schmidt(factor))
     return norms[:, None] * factor, norms
 
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import Scalar, Vector, quotient
 from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Quadratic, Step, Subspace
 from jaxtr.core.ranges import check_count, check_range
+from jaxtr.xla import flow
 
 
 class _Search(NamedTuple):
@@ -76,7 +77,7 @@ class Steihaug:
         if escape is not False:
             # From a random vector this recurrence is the Lanczos process, and pᵀBp < 0 appears
             # just when its tridiagonal matrix has a negative eigenvalue.
-            start = lax.cond(escape, lambda: _random_gradient(quadratic), lambda: space.grad)
+            start = flow.cond(escape, lambda: _random_gradient(quadratic), lambda: space.grad)
             size = jnp.where(escape, 1, size)
             tolerance = jnp.where(escape, jnp.finfo(size.dtype).eps, tolerance)
             limit = jnp.where(escape, self.lanczos_steps, limit)
@@ -172,7 +173,7 @@ def _run(
         vectors.zeros_like(z), residual, vectors.scale(-1, z), rz, zero, zero, rz, zero, zero, no,
         jnp.zeros((), jnp.int32), idle,
     )  # fmt: skip
-    return lax.while_loop(lambda search: ~search.done, body, start), size
+    return flow.while_loop(lambda search: ~search.done, body, start), size
 
 
 def _turned_downhill(step: Step, search: _Search, escape: Array | bool) -> Step:
