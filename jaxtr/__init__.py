@@ -7,6 +7,7 @@ from jaxtr.api.least_squares import least_squares, sum_of_squares
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
 from jaxtr.api.uncertainty import covariance, hessian, standard_errors
+from jaxtr.constraints.constraint import Constraint
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
@@ -18,6 +19,7 @@ from jaxtr.studies.sampling import sample_starts
 from jaxtr.studies.study import Minimum, Study
 
 __all__ = [
+    "Constraint",
     "Minimum",
     "Result",
     "State",

@@ -15,6 +15,7 @@ LONG = (
     "problems/test_formulas.py::test_minimum_is_what_scipy_reaches",
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[ftrb",
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[atrn",
+    "stopping/test_lost_digits.py::test_a_fit_through_an_adaptive_solver",
     *(f"stopping/test_statuses.py::test_every_status[{name}]" for name in _COMPARATORS),
     "studies/test_memory.py::test_a_plain_call",
     "test_notebooks.py::test_notebook[multistart",

@@ -121,6 +121,11 @@ class Namespace:
             carry = body(carry)
         return carry
 
+    def only_if(self, condition: Any, change: Callable[[T], T], tree: T) -> T:
+        if self.is_traced:
+            return vectors.at_most_once(condition, change, tree)[1]
+        return change(tree) if condition else tree
+
     def shared(self, function: Callable[..., T]) -> Callable[..., T]:
         """The function, traced and lowered once however often it is called."""
         return jax.jit(function) if self.is_traced else function

@@ -12,6 +12,7 @@ from jaxtr.core.state import State
 from jaxtr.driver.compiling import tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import arguments, inputs, keywords, tables, variables
+from jaxtr.driver.reading import constraints as general
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running import plain
 from jaxtr.driver.running.observers import Observers
@@ -35,6 +36,7 @@ def minimize(
     max_evaluations: Any = None,
     max_time: float | None = None,
     bounds: Any = None,
+    constraints: Any = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -69,6 +71,8 @@ def minimize(
         max_time: The most seconds, compilation aside. Not under `jit`, `vmap` or `grad`.
         bounds: (lower, upper), each a number, None or a pytree like x0; a list of (min, max) pairs;
             or a dict of those for some keys of x0. `fun` is never evaluated outside them.
+        constraints: A `Constraint` or one of SciPy's, or a list or dict of them. Unlike bounds,
+            they may be violated on the way.
         history: How many trials to record in `Result.history`.
         callback: A Python function, called with the `State` after each accepted step. To stop the
             run, it returns True or raises StopIteration.
@@ -85,6 +89,8 @@ def minimize(
     keywords.refuse(minimize, foreign)
     tables.refuse_reordered(x0, args, "x0 and args")
     x, selection = variables.read(x0, wrt)
+    if (constraints := general.read(constraints)) is not None:
+        stop, callback = general.shown(stop), general.shown(callback)
     # A plain call shows its progress between slices, and needs no call from compiled code.
     observers = Observers.checked(history, callback, progress and not is_plain_call())
     test, limits = (
@@ -94,11 +100,11 @@ def minimize(
     settings = Settings(inputs.method_operand(method), test, limits, operand(bounds, x, x0))
     settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     seconds = inputs.time_limit(max_time)
-    traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux))
+    traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux), constraints)
     # Under `shard_map`, JAX would add up the devices' gradients for an x that they share.
     if axes := flow.varying_axes((x, traced.problem.output(), settings.bounds)):
         x = flow.varying(x, axes)
-        traced = tracing.problem(fun, x, selection, traced.args, bool(has_aux))
+        traced = tracing.problem(fun, x, selection, traced.args, bool(has_aux), constraints)
     settings = with_hooks(settings, traced)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)

@@ -85,6 +85,8 @@ def _of_end(result: Any) -> str:
     if status == Status.CONVERGED:
         noise = _AT_NOISE + _ON_ACCELERATORS * narrow if cause == Cause.NOISE else ""
         return " ".join(filter(None, [status.message, _of_flat(result.flat), noise]))
+    if status == Status.INFEASIBLE and (names := _names(result._violated, "constraints")):
+        return f"{status.message} Violated: {_listed(names)}."
     names = _names(result._at_fault)
     if status == Status.NON_FINITE:
         at_x = jax.tree.map(lambda leaf: ~np.isfinite(np.asarray(leaf)), result.grad)
@@ -109,7 +111,7 @@ def _of_end(result: Any) -> str:
 def describe_batch(results: Any) -> str:
     """How many runs ended in each way, each in the words of the first that did."""
     shape, runs = np.shape(results.status), np.size(results.status)
-    fields = ("status", "fun", "grad", "flat", "_cause", "_at_fault", "_on_bound")
+    fields = ("status", "fun", "grad", "flat", "_cause", "_at_fault", "_on_bound", "_violated")
     rows = jax.tree.map(
         lambda leaf: np.asarray(leaf).reshape(runs, *np.shape(leaf)[len(shape) :]),
         {name: getattr(results, name) for name in fields},
@@ -158,11 +160,11 @@ def _count(flags: PyTree) -> int:
     return sum(int(np.count_nonzero(leaf)) for leaf in jax.tree.leaves(flags))
 
 
-def _names(flags: PyTree) -> list[str]:
+def _names(flags: PyTree, root: str = "x") -> list[str]:
     """The path of each flagged variable, or of its leaf if all of that is flagged."""
     names: list[str] = []
     for path, leaf in jax.tree.leaves_with_path(flags):
-        name, leaf = "x" + jax.tree_util.keystr(path), np.asarray(leaf)
+        name, leaf = root + jax.tree_util.keystr(path), np.asarray(leaf)
         if leaf.size and leaf.all():
             names.append(name)
         else:

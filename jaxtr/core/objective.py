@@ -48,6 +48,7 @@ class Objective:
         has_reverse_mode: () -> whether JAX can form the gradient in one pass. It cannot through a
             `while_loop`, and the gradient then takes a forward pass for each variable.
         packing: How the user's arrays lie within x, if they are packed.
+        has_saddle: Whether it is a Lagrangian, whose solution is a saddle point.
     """
 
     inputs: list[Array]
@@ -56,6 +57,7 @@ class Objective:
     second_order: Callable[[], str | None] = static()
     has_reverse_mode: Callable[[], bool] = static(lambda: True)
     packing: Packing | None = static(None)
+    has_saddle: bool = static(False)
 
     @property
     def eps(self) -> float:

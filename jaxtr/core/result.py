@@ -68,6 +68,9 @@ class Result:
         history: A `History`, if one was asked for.
         flat: Booleans shaped like x: the variables on which the default test found that f has no
             measurable dependence at x. All False if another test or a limit ended the run.
+        multipliers: Shaped like `constraints` and their outputs: how fast the minimum changes with
+            the active side, or 0. None without constraints.
+        violation: The most by which a constraint is violated at x. None without constraints.
     """
 
     x: PyTree
@@ -85,6 +88,9 @@ class Result:
     _cause: Array | None = None
     _at_fault: PyTree = None
     _on_bound: PyTree = None
+    multipliers: PyTree = None
+    violation: Array | None = None
+    _violated: PyTree = None  # Booleans like `multipliers`.
 
     @property
     def success(self) -> Array:
@@ -110,10 +116,13 @@ class Result:
                 "status": _status_names(self.status),
                 "success": self.success,
                 "fun": self.fun,
+                **({} if self.violation is None else {"violation": self.violation}),
                 "x": x if len(x) <= 200 else x[:200] + " ...",
                 **{name: getattr(self, name) for name in ("nit", "nfev", "njev", "nhev")},
             }
-            return "\n".join(f"{name:>8}: {entry}" for name, entry in rows.items())
+            return "\n".join(
+                f"{name:>{max(8, *map(len, rows))}}: {entry}" for name, entry in rows.items()
+            )
 
 
 class _Text(str):

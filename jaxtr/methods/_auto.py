@@ -79,6 +79,11 @@ class Auto:
         """A run under way keeps its `models`, whatever its objective now costs."""
         return self.with_own_parts(self._preset(objective, x, is_bounded, models))
 
+    def for_penalties(self, x: layout.PyTree) -> TrustRegion:
+        """Newton's method from the start, since a heavy penalty makes any problem stiff."""
+        preset = newton if vectors.size(layout.to_vector(x)) <= DENSE_UP_TO else newton_banded
+        return self.with_own_parts(preset(initial_radius=self.initial_radius))
+
     def _preset(
         self, objective: Objective, x: layout.PyTree, is_bounded: bool, models: Any
     ) -> TrustRegion:

@@ -17,6 +17,7 @@ from jaxtr.xla import flow
 Operator = Callable[[Vector], Vector]
 
 _DENSE_UP_TO = 200
+_DENSE_SADDLE_UP_TO = 3000  # Conjugate gradients may break down on an indefinite matrix.
 _MAX_PRODUCTS = 20_000
 _PROBES = 24
 
@@ -26,7 +27,9 @@ def solve_with_hessian(
 ) -> Vector:
     """H⁻¹b on the free variables. It is NaN if the system has no solution."""
     method: Callable[[Operator, Vector], tuple[Vector, Array]] = _by_eigenvectors
-    if vectors.size(b) > _DENSE_UP_TO:
+    if objective.has_saddle and vectors.size(b) <= _DENSE_SADDLE_UP_TO:
+        method = functools.partial(_by_eigenvectors, is_scaled=True)
+    elif vectors.size(b) > _DENSE_UP_TO:
         method = functools.partial(_by_conjugate_gradients, sparsity.band_of(objective, x))
 
     def solve(matvec: Operator, b: Vector) -> Vector:
@@ -49,10 +52,12 @@ def solve_with_hessian(
     return vectors.masked(lax.custom_linear_solve(reduced, b, solve, symmetric=True), free)
 
 
-def _by_eigenvectors(matvec: Operator, b: Vector) -> tuple[Vector, Array]:
+def _by_eigenvectors(matvec: Operator, b: Vector, is_scaled: bool = False) -> tuple[Vector, Array]:
     """The solution with no part along flat directions, and the share of b that lies along them."""
     matrix = dense_matrix(matvec, b)
     units = balanced(jnp.abs(jnp.diag(matrix)), -0.5)
+    if is_scaled:  # A multiplier has no curvature, and is already in units that suit the others.
+        units = quotient(1, jnp.sqrt(jnp.abs(jnp.diag(matrix))), 1)
     values, basis = jnp.linalg.eigh(units[:, None] * matrix * units[None, :])
     curved = jnp.abs(values) > 16 * jnp.finfo(values.dtype).eps * vectors.max_abs(values)
     along = matmul(units * vectors.flatten(b), basis)

@@ -55,6 +55,7 @@ class Records(NamedTuple):
     extent: Vector  # The largest magnitude that each variable has had.
     review: Review
     magnification: Any  # None unless the objective has residuals.
+    rounds: Any = None  # Those of a run with constraints.
 
 
 def start(state: State, patience: int, magnification: Any) -> Records:

@@ -12,6 +12,7 @@ _LONG = 0.03  # Of the whole way. A run that has come less far on negligible gai
 # How much steeper f must be at x − w than at x + w/2. Near a minimiser that is 4, and along a
 # curved valley 16. A long drift is suspect in itself, and begins where f has all but levelled out.
 _LOPSIDED, _LOPSIDED_DRIFT = 64, 8
+_ALIGNED = 0.99  # A cosine.
 _WEAK = 0.01  # Of the slope that a typical direction shows at the same distance.
 _CLEAR = 10  # Times the rounding error, for a slope behind x to be real.
 _NEAREST = 1e-9  # Of w, from x − w. A leap can take x so many times farther than the slope's end,
@@ -39,14 +40,16 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
     negligible gains, or the part of the way that the search for curvature left `weak`."""
     xp = site.xp
     along_level = xp.where(is_level & site.has_moved, site.travel, 0)
-    drift, travel, level, overlap, square = xp.sums(
-        *(site.in_sizes(each) ** 2 for each in (site.drift, site.travel, along_level)),
-        site.in_sizes(weak) * site.in_sizes(site.travel),
-        site.in_sizes(weak) ** 2,
+    drift, travel, level, square, overlap, shared = xp.sums(
+        *(site.in_sizes(each) ** 2 for each in (site.drift, site.travel, along_level, weak)),
+        *(site.in_sizes(weak) * site.in_sizes(each) for each in (site.travel, site.drift)),
     )
-    is_drift = (level == 0) & (drift > _LONG**2 * travel)
+    has_weak = has_weak & (overlap > _LONG * square)
+    # Where the two agree, the weak part is the drift without what would hide that f is level.
+    is_purer = has_weak & (shared > _ALIGNED * xp.sqrt(square * drift))
+    is_drift = (level == 0) & (drift > _LONG**2 * travel) & ~is_purer
     w = xp.first((level > 0, along_level), (is_drift, site.drift), otherwise=weak)
-    exists = (level > 0) | is_drift | (has_weak & (overlap > _LONG * square))
+    exists = (level > 0) | is_drift | has_weak
     length = xp.first((level > 0, level), (is_drift, drift), otherwise=square)
     return Way(
         xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length, drift, travel

@@ -15,6 +15,7 @@ from jaxtr.stopping import actions, curvature, magnify, noise, probes, progress,
 from jaxtr.stopping.actions import Verdict
 from jaxtr.stopping.choice import Criteria
 from jaxtr.stopping.progress import MOST_MOVES, Standing
+from jaxtr.stopping.runaway import Way
 from jaxtr.stopping.site import FAR, Site
 
 MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
@@ -112,7 +113,10 @@ def verify(
     has_weak = has_ended & found.is_second & ~found.has_vanished
 
     # 4. Does f rise far ahead, or has the run come down a slope without end?
-    far = _look_far(site, state, near, is_open & ~is_saddle, has_ended, is_stuck, found.w, has_weak)
+    # If the search met no curvature at all, f is level in every variable.
+    is_level = near.is_level | (has_weak & (found.stiffest == 0) & (state.grad_norm == 0))
+    part = runaway.way_to_look(site, is_level, found.w, has_weak)
+    far = _look_far(site, state, near, part, is_open & ~is_saddle, has_ended, is_stuck)
     moves = (near.leads_down | is_saddle | far.is_lower) & (run.review.moves < MOST_MOVES)
     moves = moves & ~near.is_unresolved
     is_decided = near.is_unresolved | far.runs_away | moves
@@ -233,17 +237,9 @@ def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: A
 
 
 def _look_far(
-    site: Site,
-    state: State,
-    near: _Near,
-    wanted: Any,
-    has_ended: Any,
-    is_stuck: Any,
-    weak: Any,
-    has_weak: Any,
+    site: Site, state: State, near: _Near, way: Way, wanted: Any, has_ended: Any, is_stuck: Any
 ) -> _Far:
     xp, review = site.xp, state.check.review
-    way = runaway.way_to_look(site, near.is_level, weak, has_weak)
 
     # Other parts of w can hide that f is level. The loop takes them out, if the run is moved ahead:
     # to a minimiser it then finds its way back, or it ends higher.
@@ -279,7 +275,8 @@ def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
     xp, seen = site.xp, noise.measure(site, wanted)
     is_stall = (run.status == Status.STALLED) | (run.status == Status.PRECISION_LIMIT)
     is_noisy = ~seen.is_wrong & ((seen.noise > 0) | (site.noise > 0))
-    has_kink = is_stall & seen.has_kink & ~(is_noisy | run.is_near_stationary)
+    # The rounding of a tiny gradient can repeat itself once by chance.
+    has_kink = is_stall & seen.has_kink & ~is_noisy & (~run.is_near_stationary | (seen.repeats > 1))
     is_noise = is_stall & ~has_kink & (is_noisy | seen.jumps | run.is_near_stationary)
     status = xp.first(
         (is_stall & seen.is_cornered, int(Status.NON_FINITE)),

@@ -61,11 +61,7 @@ class Test:
         # A trial that changes f visibly is on a detour or is finding its radius, and both end.
         waits = is_hidden(trial, before.progress.noise) | ~jnp.isfinite(trial.length)
         whole = (past.first_value - lowest).astype(trial.slope.dtype)
-        anchor, extent, is_whole = (
-            past.anchor,
-            past.extent,
-            trial.length < _CUT_SHORT * before.radius,
-        )
+        anchor, extent, whole_step = past.anchor, past.extent, is_whole(trial, before)
         if criteria.is_default:
             extent = jax.tree.map(lambda old, x: jnp.maximum(old, jnp.abs(x)), extent, here.x)
             # Long steps on a level can stumble on a low of rounding error, which no slope backs.
@@ -79,14 +75,16 @@ class Test:
 
         if criteria.is_default:
             # Short steps along negative curvature would take long to leave a saddle.
-            at_rest = (is_negligible & is_whole) | (is_short & ((idle >= _PAUSE) | curves_down))
+            at_rest = (is_negligible & whole_step) | (is_short & ((idle >= _PAUSE) | curves_down))
             if criteria.ftol is not None:
                 little = -trial.slope * _stretch(trial) < _NEXT_GAIN * criteria.ftol * whole
-                at_rest |= little & is_whole & trial.accepted
+                at_rest |= little & whole_step & trial.accepted
             at_rest = (at_rest & is_trial) | (state.grad_norm == 0)
         else:
             at_rest = (trial.length < criteria.eps**0.8 * longest) & (idle >= _CYCLE)
-            at_rest = (at_rest | ((trial.predicted <= 0) & is_whole)) & is_trial & criteria.is_ours
+            at_rest = (
+                (at_rest | ((trial.predicted <= 0) & whole_step)) & is_trial & criteria.is_ours
+            )
         at_rest &= state.steps >= past.review.probes_from
 
         is_met = self._is_met(state, here)
@@ -165,10 +163,18 @@ def is_due(state: State) -> Any:
     return state.check.is_due & ((state.status == Status.RUNNING) | state.check.is_met)
 
 
-def judged(xp: Namespace, criteria: Criteria, state: State, *evidence: Any) -> State:
+def judged(
+    xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
+) -> State:
     """`StopTest.judged`, which needs no more of the test than its criteria."""
     verify = verdict.verify if criteria.is_default else tolerance.verify
-    return resuming.resume(xp, criteria, state, verify(xp, criteria, state, *evidence))
+    found = verify(xp, criteria, state, units, evaluate, budget)
+    return resuming.resume(xp, criteria, state, found)
+
+
+def is_whole(trial: Trial, before: State) -> Array:
+    """Whether the radius left the model's step as it was."""
+    return trial.length < _CUT_SHORT * before.radius
 
 
 def _stretch(trial: Trial) -> Array:

@@ -104,8 +104,8 @@ def update(
     )
     here = iterate_of(task, after)
     after = _update_parts(method, after, here, trial, verdict)
-    after = after._replace(check=task.test.watch(task.stage, state, after, trial, here))
-    return _after_escape(after, trial, is_trial) if is_exact(method) else after, trial
+    after = _after_escape(after, trial, is_trial) if is_exact(method) else after
+    return after._replace(check=task.test.watch(task.stage, state, after, trial, here)), trial
 
 
 def _move(state: State, point: Point, trial: Trial) -> State:

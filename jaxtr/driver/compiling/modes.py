@@ -3,6 +3,7 @@
 Each question costs a trace, so it is put only when a method asks, and once for each program.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +54,13 @@ def objective(
         return "reverse" if _can_compile(reverse, *types) else None
 
     return Objective(inputs, function, lambda: output, ask(second_order), reverse_mode)
+
+
+def found_anew(derived: Objective, x: PyTree) -> Objective:
+    """An objective that was built from another, with its own modes."""
+    found = objective(derived.function, derived.inputs, derived.output(), x, {})
+    modes = {"second_order": found.second_order, "has_reverse_mode": found.has_reverse_mode}
+    return dataclasses.replace(derived, **modes)  # type: ignore[arg-type]
 
 
 def forward_mode(

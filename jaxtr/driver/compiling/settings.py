@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.constraints import lagrangian
+from jaxtr.constraints.constraint import is_constrained
 from jaxtr.core.objective import Objective
 from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
 from jaxtr.core.stepping.limits import Limits
 from jaxtr.core.stepping.stages import Plan
-from jaxtr.driver.compiling import compiled, hooks
+from jaxtr.driver.compiling import compiled, hooks, modes
 from jaxtr.driver.compiling.checksum import checksum
 from jaxtr.driver.compiling.hooks import Hooks
 from jaxtr.driver.compiling.problem import Problem
@@ -69,6 +71,8 @@ def planned(problem: Problem, settings: Settings, state: State | None = None) ->
     models, extent = (None, None) if state is None else (state.model, state.check.extent)
     problem = problem.packed(settings.method, extent)
     objective, x0, box = problem.objective(), problem.start(), problem.box(settings.bounds)
+    if is_constrained(objective):
+        objective = modes.found_anew(lagrangian.augmented(objective, x0), x0)
     method, test = settings.hooks.put_back(problem, settings.method, settings.test)
     stages = inputs.settled(method, objective, x0, box, models)
     return Planned(problem, objective, x0, box, inputs.plan(objective, x0, stages, test, box))

@@ -14,15 +14,9 @@ from jaxtr.algebra.layout import PyTree
 from jaxtr.core.objective import Objective
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.programs import Captured, capture
-from jaxtr.driver.reading import arguments, labelled, residuals, stand_ins, tables
+from jaxtr.driver.reading import arguments, constraints, labelled, residuals, stand_ins, tables
 from jaxtr.driver.reading.arguments import Arguments
 from jaxtr.driver.reading.selection import Selection
-
-_NEEDS_CONCRETE_VALUES = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Traced(NamedTuple):
@@ -30,8 +24,18 @@ class Traced(NamedTuple):
     args: Arguments  # In the reading that the function took.
 
 
-def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux: bool) -> Traced:
-    """`x` and `selection` come from `variables.read`, and `fun` may be a `SumOfSquares`."""
+def problem(
+    fun: Any,
+    x: PyTree,
+    selection: Selection,
+    args: Arguments,
+    has_aux: bool,
+    subject_to: PyTree = None,
+) -> Traced:
+    """`x` and `selection` come from `variables.read`, and `fun` may be a `SumOfSquares`.
+
+    `subject_to` comes from `constraints.read`.
+    """
     if not callable(fun):
         raise TypeError(f"The objective must be a function of x, got {type(fun).__name__}.")
     if any(jax.export.is_symbolic_dim(leaf.size) for leaf in layout.variables(x)):
@@ -53,6 +57,8 @@ def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux:
 
         def checked(x: PyTree, *args: Any) -> tuple[Any, PyTree]:
             output, aux = _split_aux(called(layout.thaw(x), *args), has_aux)
+            if subject_to is not None:
+                aux = constraints.readings(subject_to, aux, layout.thaw(x), *args)
             return check(output), aux
 
         function = _captured(checked, x, args)
@@ -72,7 +78,7 @@ def _captured(function: Callable[..., Any], x: PyTree, args: Arguments) -> Any:
 
     try:
         found = capture(of_data, args.arrays, strong_types(x), differentiated=True)
-    except _NEEDS_CONCRETE_VALUES as error:
+    except constraints.NEEDS_CONCRETE_VALUES as error:
         advice = f" {labelled.REMEDY}" if any(map(tables.is_table, args.leaves)) else ""
         raise TypeError(
             "JAX cannot trace the objective: it passes x or an array in args to NumPy, "

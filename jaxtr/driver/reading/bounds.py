@@ -30,8 +30,8 @@ def operand(bounds: Any, x0: PyTree, given: PyTree = None) -> Sides | None:
     if bounds is None:
         return None
     sides = _read(bounds, bound_trees.with_labels(x0, given), "x0")
-    if crossed := _crossed(sides):
-        low, high = crossed
+    if pair := crossed(sides):
+        low, high = pair
         raise ValueError(
             f"A lower bound lies above its upper bound, or is NaN: lower={low}, upper={high}. "
             "Pass bounds=(lower, upper), or a list of (min, max) tuples, with ±inf or None where "
@@ -93,9 +93,9 @@ def _two_by_two(table: Any, x0: PyTree, name: str) -> Sides:
     except ValueError:
         return pairs
     # Nobody holds every variable fixed, so ((0, 0), (1, 1)) has one reading.
-    if _crossed(pairs) or _are_equal(*pairs) or _are_equal(sum(pairs, []), sum(sides, [])):
+    if crossed(pairs) or _are_equal(*pairs) or _are_equal(sum(pairs, []), sum(sides, [])):
         return sides
-    if _crossed(sides):
+    if crossed(sides):
         # A tuple of lists is how SciPy's least_squares takes sides, so it is more likely a slip.
         is_slip = isinstance(table, tuple) and all(isinstance(row, list) for row in table)
         return sides if is_slip else pairs
@@ -172,7 +172,7 @@ def _are_equal(left: list[Any], right: list[Any]) -> bool:
     return not _is_traced(*left, *right) and all(map(np.array_equal, left, right))
 
 
-def _crossed(sides: Sides) -> tuple[np.ndarray, np.ndarray] | None:
+def crossed(sides: Sides) -> tuple[np.ndarray, np.ndarray] | None:
     """The first leaf's bounds that are known to leave no room for some variable."""
     for low, high in zip(*sides, strict=True):
         if not _is_traced(low, high):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtr import methods
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.constraints import lagrangian, rounds
 from jaxtr.core.method import TrustRegion, is_exact
 from jaxtr.core.objective import Objective
 from jaxtr.core.stepping.box import Box
@@ -121,6 +122,8 @@ def settled(
 ) -> list[TrustRegion]:
     """Inside `jit`: the method of each stage, with hyperparameters of the solver's dtype."""
     method = method.content() if isinstance(method, Static) else method
+    if isinstance(method, Auto) and _is_lagrangian(objective) and objective.second_order():
+        method = method.for_penalties(x)
     if isinstance(method, Auto):
         method = method.choose(objective, x, box is not None, models)
     first, *later = methods_of(layout.thaw(_in_dtype_of(x, method)))
@@ -133,7 +136,12 @@ def plan(
     test = _in_dtype_of(x, test)
     criteria = Criteria.of(test, objective, x, stages, box)
     viewed = magnify.with_factor(objective) if criteria.magnifies else objective
-    return Plan.of(viewed, stages, Test(criteria, test.gtol, test.stop, objective), box)
+    kind = rounds.Test if _is_lagrangian(objective) else Test
+    return Plan.of(viewed, stages, kind(criteria, test.gtol, test.stop, objective), box)
+
+
+def _is_lagrangian(objective: Objective) -> bool:
+    return isinstance(objective.output()[1], lagrangian.Terms)
 
 
 def packed(selection: Selection, x0: PyTree, method: Any, extent: Any = None) -> Selection:

@@ -15,6 +15,7 @@ from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.namespaces import ON_HOST
 from jaxtr.algebra.vectors import Vector
+from jaxtr.constraints import rounds
 from jaxtr.core.objective import Point
 from jaxtr.core.result import Result, result_of
 from jaxtr.core.state import State
@@ -141,12 +142,14 @@ class _JudgedOnHost(_OnDevices):
             )
             found = self.scratch[0]
             value, grad = _copied((found.best.f, found.best.g))
-            return Point(x, value, grad, None), np.array(found.nfev)
+            return Point(x, value, grad, found.best.aux), np.array(found.nfev)
 
         return evaluate
 
     def result(self) -> Result:
         (state, history), (criteria, packing) = self.carry, self.known
+        if state.check.rounds is not None:
+            return super().result()
         state, problem = _on_host(state, *_READ_BY_THE_VERDICT), self.operands[0]
         result = result_on_host(criteria, state, history)
         if problem.selection.roles is not None:
@@ -171,7 +174,8 @@ def judged(criteria: Criteria, state: State, units: Vector, evaluate: Any, budge
             return evaluate(x)
 
     with np.errstate(all="ignore"):
-        return watching.judged(ON_HOST, _copied(criteria), state, _copied(units), outside, budget)
+        judge = watching.judged if state.check.rounds is None else rounds.judged
+        return judge(ON_HOST, _copied(criteria), state, _copied(units), outside, budget)
 
 
 def result_on_host(criteria: Criteria, state: State, history: Any) -> Result:
@@ -246,7 +250,7 @@ def _slice_and_judge(
 
 def _result(problem: Problem, settings: Settings, state: State, history: Any) -> Result:
     run = begin(problem, settings)
-    return run.planned.problem.whole_result(run.result(state, history))
+    return solving.finished(run.result(state, history), problem, settings)
 
 
 def thawed(result: Result) -> Result:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxtr.algebra.namespaces import TRACED
+from jaxtr.constraints import solution
+from jaxtr.constraints.constraint import is_constrained
 from jaxtr.core.objective import Point
 from jaxtr.core.result import History, Result, result_of
 from jaxtr.core.state import State
 from jaxtr.core.stepping.limits import Limits
 from jaxtr.core.stepping.loop import Observer
 from jaxtr.core.stepping.stages import Plan
+from jaxtr.driver.compiling import modes
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Planned, Settings, planned
 from jaxtr.driver.running import batching
@@ -64,10 +67,13 @@ def solve(problem: Problem, settings: Settings) -> Result:
 def finished(result: Result, problem: Problem, settings: Settings) -> Result:
     """The result in the user's shape, as a differentiable function of the problem and bounds."""
     problem = problem.packed(settings.method)
-    point = Point(result.x, result.fun, result.grad, result.aux)
-    box = problem.box(settings.bounds)
+    objective, box = problem.objective(), problem.box(settings.bounds)
     unconverged = settings.differentiate_unconverged.content
-    x, fun, grad, aux = implicit.attach(problem.objective(), point, result.status, box, unconverged)
+    if is_constrained(objective):
+        result = solution.finished(result, objective, box, unconverged, modes.found_anew)
+        return problem.whole_result(result)
+    point = Point(result.x, result.fun, result.grad, result.aux)
+    x, fun, grad, aux = implicit.attach(objective, point, result.status, box, unconverged)
     return problem.whole_result(dataclasses.replace(result, x=x, fun=fun, grad=grad, aux=aux))
 
 
