@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_ALIAS = "_sif2jax_on_demand"
-_UNCONSTRAINED = f"{_ALIAS}.cutest._unconstrained_minimisation"
-_BOUNDED = f"{_ALIAS}.cutest._bounded_minimisation"
+ALIAS = "_sif2jax_on_demand"
+_UNCONSTRAINED = f"{ALIAS}.cutest._unconstrained_minimisation"
+_BOUNDED = f"{ALIAS}.cutest._bounded_minimisation"
+_CONSTRAINED = (f"{ALIAS}.cutest._constrained_minimisation", f"{ALIAS}.cutest._quadratic_problems")
 # A class name cannot start with a digit.
 _CLASS_NAMES = {"10FOLDTRLS": "TENFOLDTRLS"}
 
@@ -49,7 +50,7 @@ def load(name: str, **arguments: Any) -> tuple[Callable[[jax.Array], jax.Array],
 
 def _problem_class(name: str) -> type:
     """Import only what the problem needs: `import sif2jax` takes 45 s to build all its problems."""
-    root = _register_empty_packages()
+    root = register_packages()
     found = getattr(importlib.import_module(_UNCONSTRAINED), _CLASS_NAMES.get(name, name), None)
     bounded_module = root / "cutest" / "_bounded_minimisation" / f"{name.lower()}.py"
     if found is None and bounded_module.exists():
@@ -60,13 +61,13 @@ def _problem_class(name: str) -> type:
 
 
 @functools.cache
-def _register_empty_packages() -> Path:
+def register_packages() -> Path:
     """Make sif2jax's modules importable under an alias, without running their `__init__` files."""
     installed = importlib.util.find_spec("sif2jax")
     if installed is None or installed.origin is None:
         raise ImportError('CUTEst problems need sif2jax: pip install -e ".[benchmarks]"')
     root = Path(installed.origin).parent
-    for package in (_ALIAS, f"{_ALIAS}.cutest", _BOUNDED):
+    for package in (ALIAS, f"{ALIAS}.cutest", _BOUNDED, *_CONSTRAINED):
         spec = importlib.machinery.ModuleSpec(package, None, is_package=True)
         spec.submodule_search_locations = [str(root.joinpath(*package.split(".")[1:]))]
         sys.modules[package] = importlib.util.module_from_spec(spec)

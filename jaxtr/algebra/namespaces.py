@@ -84,7 +84,7 @@ class Namespace:
         self.is_traced, self.asarray = module is jnp, module.asarray
         where: Any = vectors.where if self.is_traced else np.where
         self.where = blockwise(where)
-        self.sqrt = blockwise(module.sqrt)
+        self.sqrt, self.log = blockwise(module.sqrt), blockwise(module.log)
         self.maximum, self.minimum = blockwise(module.maximum), blockwise(module.minimum)
         self.isfinite, self.zeros_like = blockwise(module.isfinite), blockwise(module.zeros_like)
 

@@ -16,6 +16,7 @@ from jaxtr.algebra import layout
 from jaxtr.algebra.namespaces import Namespace, joined, parted
 from jaxtr.algebra.vectors import Vector
 from jaxtr.constraints import lagrangian, scales
+from jaxtr.core.diagnosis import Cause
 from jaxtr.core.objective import Objective
 from jaxtr.core.protocols import Iterate, Trial
 from jaxtr.core.state import State
@@ -28,6 +29,7 @@ _FIRST_PENALTY, _EASY_GROWTH, _HARD_GROWTH = 10.0, 3.0, 10.0
 _FALLS, _CREEPS = 0.25, 0.7  # Of the last round's violation.
 _RIPE = 1e-3  # Of the penalty on the violation, as a step's gain that is not worth following up.
 _STALLS = 2  # Rounds in a row that crept, after which each must reach a full verdict.
+_STRAYED = 2  # Times a constraint's units and its violation as the round began.
 _MOST_RETREATS = 6  # By then the penalty has grown a trillionfold.
 _MOST_ROUNDS = 60
 _TIGHT, _NEAR_ULPS = 2, 100  # Times the accuracy of x, and the rounding of a constraint.
@@ -37,6 +39,7 @@ class Rounds(NamedTuple):
     weights: Array
     shifts: Array  # λ/w.
     penalty: Array
+    at_retreat: Array  # The penalty after the last retreat, or the first.
     count: Array
     stalls: Array
     retreats: Array
@@ -44,6 +47,7 @@ class Rounds(NamedTuple):
     last: Array  # |v| at the end of the last round.
     gain: Array  # The scale of f. It stands for the run's whole decrease in the verdict.
     units: Array  # Of the constraints.
+    ceiling: Array  # Of each violation. Beyond it, f falls only because the penalty is too weak.
     gtol: Array
     home: Vector  # The least violated point at which a round has begun, and its violations.
     at_home: Array
@@ -57,9 +61,17 @@ class Test(watching.Test):
         check, zeros = super().start(state), jnp.zeros_like(state.aux.c)
         zero, none = jnp.zeros_like(state.value), jnp.zeros((), jnp.int32)
         gtol = zero if self.gtol is None else jnp.asarray(self.gtol, zero.dtype)
-        counts, scales = (none, none, none, none > 0), (zeros, zero + 1, zeros + 1, gtol)
+        counts, scales = (
+            (none, none, none, none > 0),
+            (zeros, zero + 1, zeros + 1, zeros + jnp.inf, gtol),
+        )
         places = (check.origin, zeros + jnp.inf, check.extent, check.review)
-        return check._replace(rounds=Rounds(zeros, zeros, zero, *counts, *scales, *places))
+        return check._replace(
+            rounds=Rounds(zeros, zeros, zero, zero + _FIRST_PENALTY, *counts, *scales, *places)
+        )
+
+    def is_new(self, state: State) -> Array:
+        return super().is_new(state) & (state.check.rounds.count == 0)
 
     def view(self, objective: Objective, state: State) -> Objective:
         return lagrangian.weighted(objective, *state.check.rounds[:2])
@@ -71,7 +83,7 @@ class Test(watching.Test):
         at_stake = jnp.sum(rounds.weights * excess**2).astype(trial.predicted.dtype)
         is_ripe = trial.accepted & ~trial.first & (trial.predicted < _RIPE * at_stake)
         is_ripe &= watching.is_whole(trial, before) & is_off & (rounds.stalls < _STALLS)
-        is_ripe |= (rounds.count == 0) & trial.finite
+        is_ripe |= ((rounds.count == 0) & trial.finite) | _strays(state.aux, rounds)
         is_met = check.is_met
         if self.criteria.has_last_word:
             is_met &= ~is_off
@@ -93,6 +105,10 @@ class Test(watching.Test):
         self, xp: Namespace, state: State, units: Vector, evaluate: Any, budget: Any
     ) -> State:
         return judged(xp, self.criteria, state, units, evaluate, budget)
+
+
+def _strays(terms: lagrangian.Terms, rounds: Rounds) -> Any:
+    return (-terms.margin > rounds.ceiling).any() & (rounds.retreats < _MOST_RETREATS)
 
 
 def judged(
@@ -120,13 +136,14 @@ def _after_round(
     extent = xp.maximum(joined(check.extent), abs(x))
     excess, violation = abs(terms.excess), xp.maximum(-terms.margin, 0)
 
-    # A variable that passes through zero keeps the size that it had, unless all have shrunk.
-    shares = [block.max(initial=eps**0.5) for block in parted(xp.quotient(abs(x), extent))]
-    sizes = xp.where(extent > 0, functools.reduce(xp.maximum, shares) * extent, 1)
+    sizes = scales.sizes_of(xp, x, extent, eps)
     coarse = scales.measure(xp, state, criteria.box, sizes, evaluate, budget)
     left = xp.where(has_verdict, budget - coarse.work, 0)
     fine = scales.measure(xp, state, criteria.box, abs(x) + eps**0.5 * sizes, evaluate, left)
-    units = xp.maximum(coarse.c, xp.where(xp.isfinite(terms.margin), abs(terms.margin), 0))
+    # Where a constraint is level, or far from its side, that distance says more of its units.
+    distance = xp.where(xp.isfinite(terms.margin), abs(terms.margin), 0)
+    slope = xp.maximum(coarse.c, eps * distance)
+    units = xp.sqrt(xp.where(coarse.c > 0, slope, distance)) * xp.sqrt(xp.maximum(slope, distance))
     units, gain = xp.where(units > 0, units, 1), xp.where(coarse.f > 0, coarse.f, rounds.gain)
 
     now, then = (excess / units).max(), (rounds.last / units).max()
@@ -141,17 +158,21 @@ def _after_round(
 
     stalls = xp.where(creeps, rounds.stalls + 1, 0)
     # The constraints pull so much harder than f does that x minimises their violation alone.
-    outweighs = (abs(terms.multipliers) * units).max() > gain / eps**0.5
+    outweighs = (abs(terms.multipliers) * slope).max() > gain / eps**0.5
     is_hopeless = has_verdict & (stalls > _STALLS) & outweighs & ~is_near
     is_lost = ((status == Status.UNBOUNDED) | (status == Status.NON_FINITE)) & ~is_feasible
     here, at_home = (violation / units).max(), (rounds.at_home / units).max()
     retreats = (is_lost | (is_hopeless & (at_home < _FALLS * here))) & ~is_first
-    retreats = retreats & (rounds.retreats < _MOST_RETREATS)
+    retreats = (retreats & (rounds.retreats < _MOST_RETREATS)) | _strays(terms, rounds)
     is_late = rounds.count >= _MOST_ROUNDS
     ends = has_verdict & (is_feasible | is_lost | is_hopeless) & ~retreats
     ends = ends & (~is_first | is_lost) | is_late
+    # On the constraints, their rounding stops a run down an endless slope long before overflow does.
+    size, first_size = xp.sums(abs(x), abs(joined(check.origin)))
+    has_run_off = is_feasible & (status == Status.STALLED) & (eps**0.75 * size > first_size + 1)
     status = xp.first(
         (~ends, int(Status.RUNNING)),
+        (has_run_off, int(Status.UNBOUNDED)),
         (has_verdict & (is_feasible | is_lost), status),
         (is_hopeless, int(Status.INFEASIBLE)),
         otherwise=int(Status.STALLED),
@@ -161,7 +182,8 @@ def _after_round(
     easy = xp.minimum(_EASY_GROWTH * rounds.penalty, xp.maximum(rounds.penalty, eps**-0.25))
     penalty = xp.first(
         (is_first, _FIRST_PENALTY),
-        (retreats | (stalls > 1), _HARD_GROWTH**2 * rounds.penalty),
+        (retreats, _HARD_GROWTH**2 * xp.minimum(rounds.penalty, rounds.at_retreat)),
+        (stalls > 1, _HARD_GROWTH**2 * rounds.penalty),
         (falls | is_near, easy),
         otherwise=_HARD_GROWTH * rounds.penalty,
     )
@@ -172,6 +194,7 @@ def _after_round(
         weights=weights,
         shifts=xp.where(retreats, 0, xp.quotient(terms.multipliers, weights)),
         penalty=penalty,
+        at_retreat=xp.where(retreats, penalty, rounds.at_retreat),
         count=rounds.count + 1,
         stalls=xp.where(retreats, 0, stalls),
         retreats=xp.where(retreats, rounds.retreats + 1, rounds.retreats),
@@ -179,12 +202,16 @@ def _after_round(
         last=xp.where(retreats | is_first, float("inf"), excess),
         gain=gain,
         units=units,
+        ceiling=xp.where(retreats, rounds.ceiling, _STRAYED * (units + violation)),
         home=parted(xp.where(is_home, x, joined(rounds.home))),
         at_home=xp.where(is_home, violation, rounds.at_home),
         extent=extent,
     )
     is_cut = ~coarse.is_complete | (has_verdict & ~fine.is_complete)
-    paused = check._replace(is_due=is_cut, review=check.review._replace(was_cut=is_cut))
+    cause = xp.where(has_run_off | is_hopeless, int(Cause.NONE), check.review.cause)
+    paused = check._replace(
+        is_due=is_cut, review=check.review._replace(was_cut=is_cut, cause=cause)
+    )
     kept = state.progress, paused._replace(is_met=check.is_met & ~is_cut), state.best.f
     new = _next_round(xp, criteria, state, following, retreats)
     old = state.progress, check, state.best.f

@@ -1,5 +1,6 @@
 """How much f and each constraint change near x, which gives them units. By a few evaluations."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from jaxtr.algebra.namespaces import Namespace, joined, parted
 from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
 
-_SHIFT = 0.02  # Of each variable's size: far above rounding, and near enough to be about linear.
-_PATTERNS = 2  # Of random signs, since one can cancel.
+_SHIFT = 1e-3  # Of each variable's size: far above rounding, and near enough to be about linear.
+_PATTERNS = 3  # Of random signs, since one can cancel.
+_ALIKE = 100  # Variables within this factor of the typical size most likely share its units.
 
 
 class Scales(NamedTuple):
@@ -24,6 +26,15 @@ class Scales(NamedTuple):
     @property
     def is_complete(self) -> Any:
         return self.points >= _PATTERNS
+
+
+def sizes_of(xp: Namespace, x: Any, extent: Any, eps: float) -> Any:
+    """A variable that passes through zero keeps the size that it had, unless all have shrunk."""
+    shares = [block.max(initial=eps**0.5) for block in parted(xp.quotient(abs(x), extent))]
+    own, is_known = functools.reduce(xp.maximum, shares) * extent, extent > 0
+    logs, count = xp.sums(xp.log(xp.where(is_known, own, 1)), is_known.astype(shares[0].dtype))
+    typical = np.e ** xp.quotient(logs, count)
+    return xp.where(is_known, xp.minimum(xp.maximum(typical, own / _ALIKE), own * _ALIKE), typical)
 
 
 def measure(

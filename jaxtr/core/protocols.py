@@ -235,6 +235,9 @@ class StopTest(Protocol):
     def at_start(self, state: State) -> State:
         """The state after a first pass, ended if that needs no look at f."""
 
+    def is_new(self, state: State) -> Array:
+        """Whether the run has yet to evaluate its start."""
+
     def was_cut(self, state: State) -> Array:
         """Whether the last verdict ran out of evaluations."""
 

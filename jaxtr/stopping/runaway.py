@@ -12,6 +12,7 @@ _LONG = 0.03  # Of the whole way. A run that has come less far on negligible gai
 # How much steeper f must be at x − w than at x + w/2. Near a minimiser that is 4, and along a
 # curved valley 16. A long drift is suspect in itself, and begins where f has all but levelled out.
 _LOPSIDED, _LOPSIDED_DRIFT = 64, 8
+_TAKES_PART = 0.5  # Of a typical variable's share in a direction.
 _ALIGNED = 0.99  # A cosine.
 _WEAK = 0.01  # Of the slope that a typical direction shows at the same distance.
 _CLEAR = 10  # Times the rounding error, for a slope behind x to be real.
@@ -35,7 +36,7 @@ class Way(NamedTuple):
     travel: Any
 
 
-def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
+def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, energy: Any) -> Way:
     """The first that is long: the way along the variables in which f is level, the drift on
     negligible gains, or the part of the way that the search for curvature left `weak`."""
     xp = site.xp
@@ -46,7 +47,8 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
     )
     has_weak = has_weak & (overlap > _LONG * square)
     # Where the two agree, the weak part is the drift without what would hide that f is level.
-    is_purer = has_weak & (shared > _ALIGNED * xp.sqrt(square * drift))
+    # But where nothing curves much, the search had nothing to take out.
+    is_purer = has_weak & (energy > site.gained) & (shared > _ALIGNED * xp.sqrt(square * drift))
     is_drift = (level == 0) & (drift > _LONG**2 * travel) & ~is_purer
     w = xp.first((level > 0, along_level), (is_drift, site.drift), otherwise=weak)
     exists = (level > 0) | is_drift | has_weak
@@ -58,13 +60,14 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any) -> Way:
 
 class View(NamedTuple):
     goes_on: Any
-    is_behind: Any
+    looks: Any  # Ahead, behind, and ahead again along the whole way of the variables in w.
     ahead: Any  # The slope away from x, at x + `FAR`·w.
     bend: Any  # wᵀHw, by the change in that slope.
     is_lower: Any  # Than at x; or as low, and on a bound.
     is_level: Any
     falls: Any  # It is level, and the gradient says that it still falls.
     is_suspect: Any  # f is nearly level ahead of x, and far steeper behind.
+    w: Any
     multiple: Any  # Of w: `FAR`, or −1 if f is lower behind x.
 
 
@@ -76,26 +79,52 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> V
     typical = energy * xp.minimum(relative / site.count, 1)
     least_steep = _CLEAR * error + site.eps**0.75 * site.gained
 
+    # Far out, f's terms may be so large that their rounding is all that rises.
+    least_slope = site.eps**0.5 * error + _CLEAR * site.eps * xp.minimum(site.value, site.gained)
+    most_rise = site.rounding + _CLEAR * site.eps * site.gained
+    # f may be level only within a narrow cone. That holds the way as a whole, if not its last part.
+    whole = xp.where(
+        site.in_sizes(w) ** 2 > _TAKES_PART**2 * way.length / site.count, site.travel, 0
+    )
+
     def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower
-        is_level = sample.finite & (slope <= site.eps**0.5 * error) & (sample.rise <= site.rounding)
+        is_level = sample.finite & (slope <= least_slope) & (sample.rise <= most_rise)
         is_far_lower = sample.finite & (sample.rise < -site.rounding - site.eps**0.5 * site.gained)
         is_level, is_lower = is_level & ~is_far_lower, is_lower | is_far_lower
-        is_lower = is_lower | (is_level & sample.is_clipped)
-        goes_on = sample.finite & (slope <= _WEAK * typical) & ~(is_lower | is_level)
-        goes_on = goes_on & (sample.rise <= xp.maximum(slope, 0) + site.rounding)  # No hill.
-        falls = is_level & (slope < -error) & (moved > 0)
-        bend = abs(sample.curvature) / FAR**2
-        ahead = View(goes_on, ~no, slope, bend, is_lower, is_level, falls, no, last.multiple)
+        if site.criteria.box is not None:  # A look that a bound cuts to nothing has seen nothing.
+            is_level = is_level & (xp.sums(site.in_sizes(sample.s) ** 2)[0] > site.eps * way.length)
+            is_lower = is_lower | (is_level & sample.is_clipped)
+        falls, bend = is_level & (slope < -error) & (moved > 0), abs(sample.curvature) / FAR**2
+        is_found = is_lower | is_level
+        is_weak = sample.finite & (slope <= _WEAK * typical)
+        is_weak = is_weak & (sample.rise <= xp.maximum(slope, 0) + site.rounding)  # No hill.
+        ahead = last._replace(
+            goes_on=~is_found & (last.looks == 0),
+            looks=xp.where(is_weak, site.zero + 1, 2),
+            ahead=slope,
+            bend=bend,
+            is_lower=is_lower,
+            is_level=is_level,
+            falls=falls,
+            is_suspect=last.is_suspect & ~is_found,
+            w=xp.where(is_found & (last.looks == 2), whole, w),
+        )
         lopsided = xp.where(way.is_drift, site.zero + _LOPSIDED_DRIFT, _LOPSIDED) * abs(last.ahead)
-        is_suspect = sample.finite & (slope > lopsided + least_steep) & (sample.rise > 0)
-        was_lower = sample.is_lower
-        behind = last._replace(goes_on=no, is_lower=was_lower, is_suspect=is_suspect)
-        behind = behind._replace(multiple=xp.where(was_lower, -1, last.multiple))
-        return xp.select(last.is_behind, behind, ahead)
+        behind = last._replace(
+            goes_on=~sample.is_lower,
+            looks=last.looks + 1,
+            is_lower=sample.is_lower,
+            is_suspect=sample.finite & (slope > lopsided + least_steep) & (sample.rise > 0),
+            multiple=xp.where(sample.is_lower, -1, last.multiple),
+        )
+        return xp.select(last.looks == 1, behind, ahead)
 
-    start = View(wanted & way.exists, no, site.zero, site.zero, no, no, no, no, site.zero + FAR)
-    return site.sample_while(start, lambda last: xp.where(last.is_behind, -w, FAR * w), read)
+    def shift(last: View) -> Any:
+        return xp.first((last.looks == 0, FAR * w), (last.looks == 1, -w), otherwise=FAR * whole)
+
+    start = View(wanted & way.exists, *[site.zero] * 3, *[no] * 4, w, site.zero + FAR)
+    return site.sample_while(start, shift, read)
 
 
 class Edge(NamedTuple):
@@ -111,6 +140,7 @@ class Edge(NamedTuple):
     is_steep: Any  # At x − w, well beyond rounding.
     is_sudden: Any  # It grows faster than any penalty.
     sets_in: Any  # It grows as a penalty does.
+    has_hill: Any  # f is higher at x − w than its slope there can explain: another basin.
 
 
 def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy: Any) -> Edge:
@@ -153,8 +183,9 @@ def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy:
             is_steep=edge.is_steep | (is_first & (slope > _POLYNOMIAL * least)),
             is_sudden=retreats & is_sudden,
             sets_in=retreats & has_risen & ~is_sudden,
+            has_hill=edge.has_hill | (is_first & (sample.noise > slope + site.rounding)),
         )
 
     nearest = max(_NEAREST, _NEAREST_ULPS * site.eps)
-    start = Edge(wanted, zero, zero, zero + nearest, zero + 1, zero, zero, *[site.no] * 3)
+    start = Edge(wanted, zero, zero, zero + nearest, zero + 1, zero, zero, *[site.no] * 4)
     return site.sample_while(start, lambda edge: (edge.place - 1) * back * w, read)

@@ -115,7 +115,7 @@ def verify(
     # 4. Does f rise far ahead, or has the run come down a slope without end?
     # If the search met no curvature at all, f is level in every variable.
     is_level = near.is_level | (has_weak & (found.stiffest == 0) & (state.grad_norm == 0))
-    part = runaway.way_to_look(site, is_level, found.w, has_weak)
+    part = runaway.way_to_look(site, is_level, found.w, has_weak, near.energy)
     far = _look_far(site, state, near, part, is_open & ~is_saddle, has_ended, is_stuck)
     moves = (near.leads_down | is_saddle | far.is_lower) & (run.review.moves < MOST_MOVES)
     moves = moves & ~near.is_unresolved
@@ -257,14 +257,16 @@ def _look_far(
     is_lower = (view.is_lower & may_go_there) | (view.falls & ~has_ended)
     keeps_falling = review.moves >= MOST_MOVES
     is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
-    edge = runaway.look_behind(site, is_level, way.w, view.bend, near.errors, near.energy)
-    runs_away = edge.is_sudden | ((edge.is_steep | stayed) & is_level & ~edge.sets_in)
+    edge = runaway.look_behind(site, is_level, view.w, view.bend, near.errors, near.energy)
+    runs_away = edge.is_sudden | (
+        (edge.is_steep | (stayed & ~edge.has_hill)) & is_level & ~edge.sets_in
+    )
     return _Far(
         is_lower,
         explores=has_ended & view.is_suspect & (review.explored == 0),
         has_climbed=is_away & is_higher,
         runs_away=runs_away | (view.is_lower & is_lower & keeps_falling),
-        w=way.w,
+        w=view.w,
         length=way.length,
         stays_from=(_STAYED * FAR) ** 2 * xp.quotient(way.length, way.travel),
         multiple=view.multiple,

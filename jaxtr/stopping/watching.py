@@ -118,6 +118,9 @@ class Test:
     def is_due(self, state: State) -> Array:
         return is_due(state)
 
+    def is_new(self, state: State) -> Array:
+        return state.best.f == jnp.inf
+
     def was_cut(self, state: State) -> Array:
         return state.check.review.was_cut
 

@@ -173,8 +173,8 @@ def test_basinhopping_finds_the_global_minimum():
 @pytest.mark.parametrize(
     "keywords, error, words",
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, ValueError, "SLSQP"),
-        ({"constraints": optimize.LinearConstraint([1, 1], 0, 1)}, ValueError, "SLSQP"),
+        ({"constraints": {"type": "equal", "fun": np.sum}}, ValueError, "'eq' or 'ineq'"),
+        ({"constraints": optimize.LinearConstraint([1, 1], 0, 1, True)}, ValueError, "keep_feas"),
         ({"options": {"eps": 0.0}}, ValueError, "eps must be a nonzero number"),
         ({"fun": lambda x: (jnp.sum(x), x)}, ValueError, "jac=True"),
         ({"fun": lambda x: x, "jac": rosen_der}, ValueError, "fun must return one real number"),

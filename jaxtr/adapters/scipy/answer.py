@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxtr.adapters.scipy import on_host, traced
+from jaxtr.adapters.scipy import constrained, on_host, traced
 from jaxtr.adapters.scipy.inverse_hessian import InverseHessian
 from jaxtr.adapters.scipy.options import Request
 from jaxtr.core.result import Result
@@ -26,7 +26,9 @@ def answer(request: Request, method: Any) -> OptimizeResult:
         request = _recording(request, iterates)
     with jax.enable_x64(True):
         objective, calls = traced.attempt(request) if request.jac is None else (None, 0)
-        if objective is None:
+        if objective is None and request.constraints:
+            found = _as_scipys(constrained.solve(request, method, calls))
+        elif objective is None:
             found = _as_scipys(on_host.solve(request, method, calls))
         else:
             found = _as_scipys(traced.solve(request, method, objective))
@@ -61,6 +63,10 @@ def _as_scipys(result: Result) -> OptimizeResult:
         hess_inv=InverseHessian(result.history),
         **{name: int(getattr(result, name)) for name in ("nit", "nfev", "njev", "nhev")},
     )
+    if result.violation is not None:
+        del found["hess_inv"]  # It would be that of the penalties too.
+        multipliers = [np.ravel(leaf) for leaf in jax.tree.leaves(result.multipliers)]
+        found.update(maxcv=float(result.violation), multipliers=np.concatenate(multipliers))
     if status == Status.CALLBACK:
         found.update(_STOPPED_BY_CALLBACK)
     return found

@@ -14,9 +14,9 @@ def as_scipy(method: inputs.Method = "auto") -> Callable[..., Any]:
     differentiates `fun` and compiles the whole solve if it can, and otherwise the gradient comes
     from central differences. The work is always in float64.
 
-    It honours `args`, `jac`, `hess`, `hessp`, `bounds`, `callback` and `tol`, which bounds max|g|,
-    and the options `gtol`, `xtol`, `ftol`, `maxiter`, `maxfun`, `max_time`, `eps`,
-    `finite_diff_rel_step`, `return_all` and `disp`. It refuses `constraints`.
+    It honours `args`, `jac`, `hess`, `hessp`, `bounds`, `constraints`, `callback` and `tol`, which
+    bounds max|g|, and the options `gtol`, `xtol`, `ftol`, `maxiter`, `maxfun`, `max_time`, `eps`,
+    `finite_diff_rel_step`, `return_all` and `disp`.
 
     Args:
         method: A preset's name, or a method object.

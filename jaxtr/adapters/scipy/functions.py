@@ -16,18 +16,19 @@ class Functions:
     def __init__(self, request: Request, calls_so_far: int) -> None:
         self._request = request
         self.counts = {"nfev": calls_so_far, "njev": 0, "nhev": 0}
-        self.differences = Differences(self._value, request) if request.jac is None else None
+        self.differences = Differences(self.value, request) if request.jac is None else None
         self.forget()
 
     def forget(self) -> None:
         self._last: np.ndarray | None = None
+        self._valued: tuple[np.ndarray, Any] | None = None
         self._at: np.ndarray | None = None
         self._kept: Any = None  # The Hessian at `_at` or, without one, the gradient.
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """x, the gradient and the value, end to end."""
         if self._last is None or not np.array_equal(x, self._last[: x.size]):
-            value = self._value(x)
+            value = self.value(x)
             # As in a line search, `jac` is not asked about a point outside the domain.
             grad = self._gradient(x, value) if np.isfinite(value) else np.full_like(x, np.nan)
             self._last = np.concatenate([x, grad, [value]], dtype=float)
@@ -38,18 +39,22 @@ class Functions:
         x = x.ravel()
         return np.reshape([self._product(x, row) for row in v.reshape(-1, x.size)], v.shape)
 
-    def _value(self, x: np.ndarray) -> np.floating[Any]:
+    def value(self, x: np.ndarray) -> np.floating[Any]:
         """In float32 if `fun` returns that, since its precision decides the step of differences."""
+        if self._valued is not None and np.array_equal(x, self._valued[0]):
+            return self._valued[1]
         output = self._call("nfev", self._request.fun, x)
         if isinstance(output, tuple):
             raise ValueError("fun returned a tuple. If that is (value, gradient), pass jac=True.")
         value = _checked("fun", output, 1)[0]
-        return np.float32(value) if getattr(output, "dtype", None) == np.float32 else value
+        value = np.float32(value) if getattr(output, "dtype", None) == np.float32 else value
+        self._valued = x.copy(), value
+        return value
 
     def _gradient(self, x: np.ndarray, value: Any = None) -> np.ndarray:
         if self.differences is not None:
             self.counts["njev"] += 1
-            return self.differences.gradient(x, self._value(x) if value is None else value)
+            return self.differences.gradient(x, self.value(x) if value is None else value)
         grad = self._jac(x)
         lower, upper = self._request.sides
         held = ((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)) | (lower == upper)

@@ -13,7 +13,7 @@ from scipy import optimize
 
 from jaxtr.core.stepping.limits import Limits
 from jaxtr.driver.reading import bounds as box_bounds
-from jaxtr.driver.reading import inputs
+from jaxtr.driver.reading import constraints, inputs
 from jaxtr.stopping.choice import Stopping
 
 _TRIALS_PER_STEP = 100  # `maxiter` counts accepted steps. This many trials each is never too few.
@@ -32,6 +32,7 @@ class Request:
     hessp: Callable[..., Any] | None
     sides: tuple[np.ndarray, np.ndarray]  # The bounds, infinite where there are none.
     box: Any  # The same for `Settings`.
+    constraints: list[Any]
     report: Callable[[np.ndarray, float], bool] | None  # (x, f) -> whether to stop.
     test: Stopping
     limits: Limits
@@ -48,7 +49,6 @@ def read(fun: Callable[..., Any], x0: Any, args: Any, options: dict[str, Any]) -
         given = [options.pop(name, None) for name in names]
         return next((entry for entry in given if entry is not None), None)
 
-    _refuse_constraints(take("constraints"))
     x0, hess = _start(x0), take("hess")
     # These ask for an estimate of the Hessian, and each method has its own.
     if isinstance(hess, optimize.HessianUpdateStrategy) or _names_differences(hess):
@@ -66,6 +66,7 @@ def read(fun: Callable[..., Any], x0: Any, args: Any, options: dict[str, Any]) -
         hessp=_function("hessp", take("hessp")),
         sides=sides,
         box=box_bounds.operand(sides, x0) if is_bounded else None,
+        constraints=_constraints(take("constraints")),
         report=_reporter(_function("callback", take("callback"))),
         test=inputs.stopping(take("gtol", "tol"), None, xtol, ftol),
         limits=limits,
@@ -81,12 +82,12 @@ def read(fun: Callable[..., Any], x0: Any, args: Any, options: dict[str, Any]) -
     return request
 
 
-def _refuse_constraints(constraints: Any) -> None:
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError(
-            "jaxtr handles bounds, but no other constraints. "
-            "Use method='SLSQP' or 'trust-constr', or add a penalty to the objective."
-        )
+def _constraints(given: Any) -> list[Any]:
+    """As a list. Reading them here raises for any that is faulty."""
+    is_single = constraints.is_single(given) or hasattr(given, "lb")
+    listed = [given] if is_single else list(given or ())
+    constraints.read(listed)
+    return listed
 
 
 def _names_differences(hess: Any) -> bool:

@@ -8,12 +8,14 @@ from jax import Array
 from jaxtr.adapters.scipy.line import Line
 from jaxtr.adapters.scipy.options import Request
 from jaxtr.adapters.scipy.watcher import Watcher
+from jaxtr.constraints.constraint import is_constrained
+from jaxtr.constraints.lagrangian import augmented
 from jaxtr.core.objective import Point
 from jaxtr.core.result import Result
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings, with_hooks
-from jaxtr.driver.reading import arguments, inputs
+from jaxtr.driver.reading import arguments, constraints, inputs
 from jaxtr.driver.reading.selection import Selection
 from jaxtr.driver.running import plain
 
@@ -32,8 +34,8 @@ def attempt(request: Request) -> tuple[tracing.Traced | None, int]:
         return value.reshape(())
 
     try:
-        args = arguments.read(request.args)
-        traced = tracing.problem(scalar, request.x0, Selection({}), args, False)
+        args, subject_to = arguments.read(request.args), constraints.read(request.constraints)
+        traced = tracing.problem(scalar, request.x0, Selection({}), args, False, subject_to)
         compiled.shapes(_evaluate, traced.problem)
     except Exception:  # NumPy code fails in many ways. A mistake in it is raised by the next call.
         return None, calls
@@ -41,7 +43,8 @@ def attempt(request: Request) -> tuple[tracing.Traced | None, int]:
 
 
 def _evaluate(problem: Problem) -> Point:
-    return problem.objective().evaluate(problem.start())
+    objective, x = problem.objective(), problem.start()
+    return (augmented(objective, x) if is_constrained(objective) else objective).evaluate(x)
 
 
 def solve(request: Request, method: Any, traced: tracing.Traced) -> Result:
@@ -53,5 +56,5 @@ def solve(request: Request, method: Any, traced: tracing.Traced) -> Result:
 
     if (report := request.report) is None:
         return run(None)
-    with Line(lambda x, value: report(x, value[0])) as line:
+    with Line(lambda _, x, value: report(x, value[0])) as line:
         return line.serve(run, line.number)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr.adapters.scipy import inverse_hessian, line
@@ -14,12 +15,16 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.xla import flow
 
+REPORT = np.zeros(1)  # Marks the callback's question, on a line that may carry others.
+
 
 @part
 class Watcher:
     """Stands in for `Observers`. Its history is for `hess_inv`."""
 
-    callback_line: Any = None  # The number of a `Line` that takes (x, f) and says whether to stop.
+    callback_line: Any = (
+        None  # The number of a `Line` that takes (REPORT, x, f) and says whether to stop.
+    )
 
     def blank_history(self, state: State) -> Pairs:
         return inverse_hessian.no_pairs(state.x.size)
@@ -32,8 +37,9 @@ class Watcher:
         if self.callback_line is not None:
 
             def halts() -> Array:
+                value = after.value if after.check.rounds is None else after.aux.f
                 return (
-                    line.ask(self.callback_line, 1, after.x, after.value.astype(float)[None])[0]
+                    line.ask(self.callback_line, 1, REPORT, after.x, value.astype(float)[None])[0]
                     != 0
                 )
 

@@ -108,7 +108,7 @@ class Plan(NamedTuple):
             if len(costs) > 1:
                 costs = [lax.select_n(state.stage.number, *map(jnp.int32, costs))]
             within &= costs[0] <= limits.work_left(state)
-        within |= course.starting & (state.best.f == jnp.inf)  # A start is always evaluated.
+        within |= course.starting & self.test.is_new(state)  # A start is always evaluated.
         if limits.pause is not None:
             within &= work_of(state) < limits.pause
         if self.until and number is not None:

@@ -102,7 +102,7 @@ def _as_constraint(path: Any, given: Any) -> Constraint:
 
 def _as_scipy_calls(fun: Callable[..., Any], own: Any, rank: int, x: PyTree, *_: Any) -> Any:
     """SciPy's constraints do not get the objective's `args`, and a list of theirs is an array."""
-    return jnp.array(fun(x, *own), ndmin=rank)
+    return (np if isinstance(x, np.ndarray) else jnp).array(fun(x, *own), ndmin=rank)
 
 
 def _linear(matrix: Any, name: str, x: PyTree, *_: Any) -> Any:
@@ -111,6 +111,8 @@ def _linear(matrix: Any, name: str, x: PyTree, *_: Any) -> Any:
             f"{name} is a LinearConstraint, and needs x0 to be one vector of {matrix.shape[1]} "
             "numbers. For another x, use jaxtr.Constraint."
         )
+    if isinstance(x, np.ndarray):
+        return matrix @ x
     if not hasattr(matrix, "tocoo"):
         return matmul(jnp.asarray(matrix, x.dtype), x)
     entries = matrix.tocoo()

@@ -21,7 +21,10 @@ _ADVICE = {
     ),
     ("options",): "Pass each option as a keyword: max_steps for maxiter, progress for disp.",
     ("disp", "verbose", "iprint"): "Use progress=True, history or callback.",
-    ("constraints",): "Only bounds are supported. Add a penalty to the objective for the rest.",
+    ("constraints",): (
+        "Only minimize, least_squares, multistart, as_scipy, covariance and standard_errors take "
+        "constraints. Use one of those, or bounds."
+    ),
     ("lower", "upper", "lb", "ub"): "Use bounds=(lower, upper).",
     ("solver", "optimizer", "algorithm"): "Use method.",
     ("kwargs",): "Pass the values in args, or bind them with functools.partial.",

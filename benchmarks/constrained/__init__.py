@@ -1,0 +1,1 @@
+"""General constraints on CUTEst problems, beside the solvers of SciPy."""
