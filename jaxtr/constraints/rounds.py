@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.algebra import layout
+from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.namespaces import Namespace, joined, parted
 from jaxtr.algebra.vectors import Vector
 from jaxtr.constraints import lagrangian, scales
@@ -25,7 +25,8 @@ from jaxtr.stopping import records, watching
 from jaxtr.stopping.choice import Criteria
 
 # The penalty, in the units of `scales.py`. A round divides the violation by about this much.
-_FIRST_PENALTY, _EASY_GROWTH, _HARD_GROWTH = 10.0, 3.0, 10.0
+# The first is for each √n, since one constraint may have to bear the pull on all n variables.
+_FIRST_PENALTY, _EASY_GROWTH, _HARD_GROWTH = 30.0, 3.0, 10.0
 _FALLS, _CREEPS = 0.25, 0.7  # Of the last round's violation.
 _RIPE = 1e-3  # Of the penalty on the violation, as a step's gain that is not worth following up.
 _STALLS = 2  # Rounds in a row that crept, after which each must reach a full verdict.
@@ -66,9 +67,8 @@ class Test(watching.Test):
             (zeros, zero + 1, zeros + 1, zeros + jnp.inf, gtol),
         )
         places = (check.origin, zeros + jnp.inf, check.extent, check.review)
-        return check._replace(
-            rounds=Rounds(zeros, zeros, zero, zero + _FIRST_PENALTY, *counts, *scales, *places)
-        )
+        penalties = [zero + _FIRST_PENALTY * vectors.size(check.origin) ** 0.5] * 2
+        return check._replace(rounds=Rounds(zeros, zeros, *penalties, *counts, *scales, *places))
 
     def is_new(self, state: State) -> Array:
         return super().is_new(state) & (state.check.rounds.count == 0)
@@ -181,7 +181,7 @@ def _after_round(
     # A higher penalty converges sooner, but beyond this it costs the inner problem digits.
     easy = xp.minimum(_EASY_GROWTH * rounds.penalty, xp.maximum(rounds.penalty, eps**-0.25))
     penalty = xp.first(
-        (is_first, _FIRST_PENALTY),
+        (is_first, rounds.penalty),
         (retreats, _HARD_GROWTH**2 * xp.minimum(rounds.penalty, rounds.at_retreat)),
         (stalls > 1, _HARD_GROWTH**2 * rounds.penalty),
         (falls | is_near, easy),

@@ -12,7 +12,7 @@ from jaxtr.core.stepping.box import Box
 
 _SHIFT = 1e-3  # Of each variable's size: far above rounding, and near enough to be about linear.
 _PATTERNS = 3  # Of random signs, since one can cancel.
-_ALIKE = 100  # Variables within this factor of the typical size most likely share its units.
+_ALIKE = 1000  # Variables within this factor of the typical size most likely share its units.
 
 
 class Scales(NamedTuple):
