@@ -6,7 +6,13 @@ from matplotlib.figure import Figure
 import jaxtr
 from benchmarks.papers.cases import Row
 from benchmarks.papers.experiment import Counts, Experiment, count_accepted_steps
-from benchmarks.papers.profiles import best_claims, draw_profiles, profiles_by, shares
+from benchmarks.papers.profiles import (
+    best_claims,
+    draw_profiles,
+    profiles_by,
+    shares,
+    shares_within,
+)
 from benchmarks.papers.summary import Check, Summary, failures
 from jaxtr import methods
 
@@ -29,9 +35,13 @@ def _count(state: jaxtr.State) -> Counts:
 def _summarise(rows: list[Row]) -> Summary:
     solved = profiles_by("ni", rows)["FTRB"].share_solved
     solves = {"Claim": "FTRB solves", "Published": "about 89%", "Measured": f"{solved:.1%}"}
+    without_guess = [row for row in rows if row["method"] != "TRFBB"]
     tables = {
         "Claims": [solves, *best_claims(rows, "FTRB", _CLAIMED)],
         "Measured": shares(rows, list(_CLAIMED)),
+        "Within a factor of 2": shares_within(rows, list(_CLAIMED), 2),
+        "Without TRFBB": shares(without_guess, list(_CLAIMED)),
+        "Within a factor of 2, without TRFBB": shares_within(without_guess, list(_CLAIMED), 2),
         "Failures": failures(rows),
     }
     return Summary(tables, [Check("FTRB solves at least 85%", f"{solved:.1%}", solved >= 0.85)])

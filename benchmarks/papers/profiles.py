@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.papers.cases import Row
@@ -9,6 +10,7 @@ from benchmarks.papers.summary import by_method, is_solved
 from jaxtr.report import Profile, performance_profile, plot_profile
 
 MEASURES = {"ni": "iterations", "nf": "function values", "ng": "gradients"}
+_RESAMPLES = 10_000
 
 
 def profiles_by(measure: str, rows: list[Row]) -> dict[str, Profile]:
@@ -31,6 +33,31 @@ def shares(rows: list[Row], measures: Sequence[str]) -> list[Row]:
             | {f"Best by {MEASURES[m]}": f"{profiles[m][label].share_best:.0%}" for m in measures}
         )
     return table
+
+
+def shares_within(rows: list[Row], measures: Sequence[str], factor: float) -> list[Row]:
+    """How often each method is within `factor` of the cheapest, and the sum over the methods."""
+    columns = {
+        f"By {MEASURES[measure]}": {
+            label: profile.share_within(factor)
+            for label, profile in profiles_by(measure, rows).items()
+        }
+        for measure in measures
+    }
+    table = [
+        {"Method": label} | {title: f"{column[label]:.0%}" for title, column in columns.items()}
+        for label in by_method(rows)
+    ]
+    sums = {title: f"{sum(column.values()):.0%}" for title, column in columns.items()}
+    return [*table, {"Method": "Sum"} | sums]
+
+
+def interval_of_share(profile: Profile) -> tuple[float, float]:
+    """The central 95% of `share_best`, over lists of problems drawn with replacement."""
+    is_best = profile.ratios == 1
+    drawn = np.random.default_rng(0).choice(is_best, (_RESAMPLES, is_best.size))
+    low, high = np.quantile(drawn.mean(axis=1), [0.025, 0.975])
+    return float(low), float(high)
 
 
 def best_claims(rows: list[Row], label: str, published: Mapping[str, float]) -> list[Row]:
