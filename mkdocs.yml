@@ -17,6 +17,7 @@ nav:
   - Using jaxtr:
       - docs/guide.md
       - docs/recipes.md
+      - docs/inference.md
       - docs/convergence.md
       - docs/least-squares.md
       - docs/derivatives.md
