@@ -14,6 +14,8 @@ import textwrap
 
 import pytest
 
+import jaxtr
+
 pytestmark = pytest.mark.standard_promotion
 
 ROOT = pathlib.Path(__file__).parents[1]
@@ -102,6 +104,14 @@ def test_a_fault_in_a_later_block_is_found_at_its_line(tmp_path):
     process = run_page(page, tmp_path)
     assert process.returncode == 1
     assert "line 9" in process.stderr and "ZeroDivisionError" in process.stderr
+
+
+def test_the_hint_for_max_nfev_agrees_with_the_table_of_names():
+    page = (ROOT / "docs/migrating.md").read_text("utf-8")
+    [ours] = re.findall(r"^\| `(\w+)`.*`max_nfev`", page, re.MULTILINE)
+    assert ours == "max_steps"
+    with pytest.raises(TypeError, match=f"'max_nfev'. Use {ours}"):
+        jaxtr.least_squares(lambda x: x, [1.0], max_nfev=50)
 
 
 def test_docstrings():

@@ -13,7 +13,8 @@ _ADVICE = {
     ("maxiter", "max_iter", "max_iters", "max_iterations", "maxit", "niter", "num_steps"): (
         "Use max_steps."
     ),
-    ("maxfun", "maxfev", "max_nfev", "max_eval", "maxeval"): "Use max_evaluations.",
+    ("maxfun", "maxfev", "max_eval", "maxeval"): "Use max_evaluations.",
+    ("max_nfev",): "Use max_steps. max_evaluations would also count each column of each Jacobian.",
     ("timeout", "maxtime", "time_limit"): "Use max_time.",
     ("jac", "grad", "fprime", "dfun", "hess", "hessp", "value_and_grad"): (
         "JAX differentiates the function, so leave it out. To supply derivatives, use "
