@@ -19,6 +19,7 @@ from benchmarks.league.rules import DENSE_SIZE_LIMIT, Budget, Outcome, Task
 from benchmarks.league.scipy_solvers import Scipy, derivatives_of
 from benchmarks.league.solvers import BY_NAME, OURS
 from benchmarks.models.catalogue import Model
+from benchmarks.models.catalogue.model import flattened
 
 DEFAULT, SCIPY, OPTAX = "jaxtr.auto", "scipy.L-BFGS-B", "optax.lbfgs"
 PEERS = (SCIPY, OPTAX, "optimistix.LBFGS")
@@ -47,9 +48,9 @@ class End(NamedTuple):
     @classmethod
     def of_result(cls, result: jaxtr.Result) -> "End":
         status = jaxtr.Status(int(result.status)).name.lower().replace("_", " ")
-        largest = float(np.abs(np.asarray(result.grad)).max())
+        largest = float(np.abs(flattened(result.grad)).max())
         counts = int(result.nfev), int(result.nhev)
-        return cls(np.asarray(result.x), float(result.fun), largest, *counts, status)
+        return cls(flattened(result.x), float(result.fun), largest, *counts, status)
 
     @property
     def work(self) -> int:
@@ -75,7 +76,7 @@ def call_jaxtr(solver: str, model: Model, x0: Any, **keywords: Any) -> jaxtr.Res
     return jaxtr.minimize(model.fun, x0, **keywords)
 
 
-def solve_in_jax(solver: str, model: Model, x0: jax.Array, rule: Rule) -> Outcome:
+def solve_in_jax(solver: str, model: Model, x0: Any, rule: Rule) -> Outcome:
     """optax or optimistix as one `while_loop`. The rule may be traced."""
     peer = dataclasses.replace(BY_NAME[solver], budget=Budget(rule.limit))
     return peer.solve(_EitherRule(model.name, model.fun, x0, (), rule.gtol, rule.target), x0, ())
@@ -88,16 +89,20 @@ class _EitherRule(Task):
     def threshold(self) -> float:
         return self.gtol
 
-    def progress_measure(self, value: jax.Array, grad: jax.Array) -> jax.Array:
-        return jnp.where(value <= self.target, 0, jnp.abs(grad).max())
+    def progress_measure(self, value: jax.Array, grad: Any) -> jax.Array:
+        largest = jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(grad)]).max()
+        return jnp.where(value <= self.target, 0, largest)
 
 
 class Bench:
-    """One model and the programs compiled for it. Use it inside `conditions_for(model)`."""
+    """One model and the programs compiled for it. Use it inside `conditions_for(model)`.
+
+    Its points are flat. SciPy gets them so, and every JAX solver gets the model's own pytree.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model, self.x0 = model, model.x0
-        self._task = Task(model.name, model.fun, jnp.asarray(self.x0))
+        self._task = Task(model.name, model.fun, jax.device_put(model.parameters(self.x0)))
         self._derivatives = derivatives_of(self._task)
         self._programs: dict[str, Any] = {}
 
@@ -112,7 +117,8 @@ class Bench:
 
     def run_default(self, solver: str, x0: NDArray | None = None) -> End:
         """jaxtr under its own stop test."""
-        end = End.of_result(call_jaxtr(solver, self.model, self.x0 if x0 is None else x0))
+        start = self.model.parameters(self.x0 if x0 is None else x0)
+        end = End.of_result(call_jaxtr(solver, self.model, start))
         value, max_abs_grad = self.evaluate(end.x)
         return end._replace(value=value, max_abs_grad=max_abs_grad)
 
@@ -120,7 +126,8 @@ class Bench:
         """Compile what is needed, and return the call that solves."""
         x0 = np.asarray(self.x0 if x0 is None else x0, self.model.dtype)
         target = None if rule.target == -math.inf else rule.target
-        task = dataclasses.replace(self._task, x0=jnp.asarray(x0), gtol=rule.gtol, target=target)
+        start = jax.device_put(self.model.parameters(x0))
+        task = dataclasses.replace(self._task, x0=start, gtol=rule.gtol, target=target)
         wrapper = BY_NAME[solver]
         if isinstance(wrapper, Scipy):
             self._derivatives.compiled("jac")
@@ -138,7 +145,7 @@ class Bench:
     def judge(self, outcome: Outcome, rule: Rule) -> End:
         """The status is "reached" if the rule was met within the limit, else why it was not."""
         nfev, _, nhev, _ = np.asarray(outcome.counts).tolist()
-        x = np.asarray(outcome.x)
+        x = flattened(outcome.x)
         end = End(x, *self.evaluate(x), nfev, nhev, "stopped")
         # The solver's own copy of f may add its terms in another order.
         rounding = 8 * float(np.finfo(self.model.dtype).eps) * abs(end.value)
@@ -154,7 +161,7 @@ class Bench:
             budget = Budget(rule.limit, counts_products=True)
             return dataclasses.replace(wrapper, budget=budget).prepare(task).run
 
-        def solve(x0: jax.Array) -> Outcome:
+        def solve(x0: Any) -> Outcome:
             result = call_jaxtr(wrapper.name, self.model, x0, gtol=rule.gtol, max_steps=rule.limit)
             return Outcome(result.x, jnp.stack([result.nfev, result.njev, result.nhev, result.nit]))
 

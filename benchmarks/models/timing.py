@@ -80,8 +80,8 @@ def _first_call(name: str, solver: str) -> Record:
     model = MODELS[name]()
     rule = gradient_rule(model)
     with conditions_for(model):
-        x0 = jax.block_until_ready(jnp.asarray(model.x0))
-        jax.jit(jnp.sin)(x0).block_until_ready()  # Starts the backend and its compiler.
+        x0 = jax.block_until_ready(jax.device_put(model.parameters(model.x0)))
+        jax.jit(jnp.sin)(model.x0).block_until_ready()  # Starts the backend and its compiler.
         if solver not in PEERS:
             bound = {"max_steps": REFERENCE_EVALUATIONS} if model.kind is Kind.NO_END else {}
             result, seconds = time_call(lambda: call_jaxtr(solver, model, x0, **bound))

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 from collections import Counter as Tally
 
 import jax
@@ -14,7 +15,7 @@ from benchmarks.models.__main__ import main
 from benchmarks.models.catalogue import MODELS, Kind, Model
 from benchmarks.models.counting import Counter
 from benchmarks.models.records import Record
-from benchmarks.models.report import summarise_ratios
+from benchmarks.models.report import read, summarise_ratios, write_results
 from benchmarks.models.solving import DEFAULT, OPTAX, PEERS, SCIPY, Bench, End, Rule
 from benchmarks.models.timing import seconds_once_compiled
 
@@ -42,7 +43,7 @@ def tilted_wells(x):
 @pytest.mark.parametrize("name", MODELS)
 def test_model_is_a_scalar_function_in_its_own_precision(name):
     model = MODELS[name]()
-    value = jax.eval_shape(model.fun, model.x0)  # With x64 on, where float64 data would show.
+    value = jax.eval_shape(model.fun, model.parameters(model.x0))  # With x64, so float64 shows.
     assert (value.shape, value.dtype) == ((), model.dtype)
     assert (model.x0.ndim, model.x0.dtype) == (1, model.dtype)
     assert np.shape(model.ideal_start) == (model.x0.shape if model.kind is Kind.MANY_BASINS else ())
@@ -87,7 +88,7 @@ def test_factor_analysis_is_the_gaussian_likelihood_of_the_standardised_wines():
     normal = multivariate_normal(cov=loadings @ loadings.T + np.diag(np.exp(model.x0[:13])))
     mean_log_density = normal.logpdf((wines - wines.mean(0)) / wines.std(0)).mean()
     expected = -2 * mean_log_density - 13 * np.log(2 * np.pi)
-    assert jax.jit(model.fun)(model.x0) == pytest.approx(expected)
+    assert jax.jit(model.fun)(model.parameters(model.x0)) == pytest.approx(expected)
 
 
 def test_cluster_relaxes_to_the_known_minimum_of_38_atoms():
@@ -113,6 +114,31 @@ def test_peer_is_counted_exactly_under_each_rule(solver):
         work.append(end.work)
     assert work[0] < work[1]
     assert bench.run(solver, Rule(limit=3)).status == "work limit"
+
+
+@pytest.mark.parametrize("solver", [SCIPY, OPTAX])
+def test_a_pytree_model_is_started_and_judged_in_its_flat_order(solver):
+    def fun(p):
+        return jnp.sum((p["a"] - jnp.array([[1.0, 2.0]])) ** 2) + tilted_wells(p["b"])
+
+    like = {"a": np.zeros((1, 2)), "b": np.zeros(1)}
+    model = dataclasses.replace(toy(fun, [1, 2, -1.1]), like=like)
+    end = Bench(model).run(solver, Rule(gtol=1e-6))
+    assert end.status == "reached"
+    assert end.x == pytest.approx([1, 2, min(np.roots([4, 0, -4, 0.1]))])
+
+
+def test_keep_replaces_whole_measures_and_leaves_the_others(tmp_path):
+    stem = "jax-" + ".".join(jax.__version__.split(".")[:2])
+    saved = [
+        Record(measure, "garch", 4, solver, 7, False, "", 0.0)
+        for measure, solver in [("first", OPTAX), ("end", SCIPY), ("end", DEFAULT)]
+    ]
+    write_results(saved, tmp_path, stem)
+    choice = ["--models", "factor_analysis", "--measures", "end", "--solvers", SCIPY]
+    main([*choice, "--keep", "--output", str(tmp_path)])
+    runs = [(run.measure, run.model) for run in read(tmp_path / f"{stem}.csv")]
+    assert runs == [("first", "garch"), ("end", "factor_analysis")]
 
 
 def test_a_product_costs_two_evaluations():

@@ -26,7 +26,7 @@ class Builder:
 
     def __call__(self) -> Model:
         with jax.enable_x64(self.dtype == "float64"):
-            fun, start, ideal_start = self.define(np.random.default_rng(0))
+            fun, start, ideal_start, like = self.define(np.random.default_rng(0))
         return Model(
             name=self.define.__name__,
             fun=fun,
@@ -35,6 +35,7 @@ class Builder:
             dtype=self.dtype,
             kind=self.kind,
             half=self.half,
+            like=like,
         )
 
 

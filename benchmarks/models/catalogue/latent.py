@@ -18,24 +18,26 @@ def factorisation(rng: np.random.Generator) -> Objective:
     signal = rng.normal(size=(200, 5)) @ rng.normal(size=(5, 150))
     observed = signal + 0.3 * rng.normal(size=signal.shape)
 
-    def loss(x: jax.Array) -> jax.Array:
-        left, right = x[:1000].reshape(200, 5), x[1000:].reshape(5, 150)
-        return jnp.sum((left @ right - observed) ** 2) / 2 + 0.05 * jnp.sum(x**2)
+    def loss(factors: dict[str, jax.Array]) -> jax.Array:
+        left, right = factors["left"], factors["right"]
+        ridge = jnp.sum(left**2) + jnp.sum(right**2)
+        return jnp.sum((left @ right - observed) ** 2) / 2 + 0.05 * ridge
 
-    return Objective(loss, normal_start(1750, 0.1))
+    like = {"left": np.zeros((200, 5)), "right": np.zeros((5, 150))}
+    return Objective(loss, normal_start(1750, 0.1), like=like)
 
 
 def factor_analysis(rng: np.random.Generator) -> Objective:
     """Three Gaussian factors for the correlations of the wine data."""
     correlations = np.corrcoef(datasets.load_wine().data, rowvar=False)
 
-    def loss(x: jax.Array) -> jax.Array:
-        log_uniquenesses, loadings = x[:13], x[13:].reshape(13, 3)
+    def loss(parameters: tuple[jax.Array, jax.Array]) -> jax.Array:
+        log_uniquenesses, loadings = parameters
         covariance = loadings @ loadings.T + jnp.diag(jnp.exp(log_uniquenesses))
         _, log_determinant = jnp.linalg.slogdet(covariance)
         return log_determinant + jnp.trace(jnp.linalg.solve(covariance, correlations))
 
-    return Objective(loss, normal_start(52, 0.1))
+    return Objective(loss, normal_start(52, 0.1), like=(np.zeros(13), np.zeros((13, 3))))
 
 
 def item_response(rng: np.random.Generator) -> Objective:

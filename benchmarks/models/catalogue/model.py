@@ -22,27 +22,38 @@ class Kind(enum.StrEnum):
 class Objective(NamedTuple):
     """What a definition returns, given a generator for its data."""
 
-    fun: Callable[[jax.Array], jax.Array]
+    fun: Callable[[Any], jax.Array]
     start: Start
     ideal_start: NDArray | None = None
+    like: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A function of one flat vector, and the starts that a user would give it.
+    """An objective, and the starts that a user would give it, as flat vectors.
 
     Attributes:
         ideal_start: With many basins, a point in the good one: the parameters that generated the
             data, or estimates from labels that the fit does not see.
+        like: If `fun` takes a pytree, one whose leaves have the right shapes.
     """
 
     name: str
-    fun: Callable[[jax.Array], jax.Array]
+    fun: Callable[[Any], jax.Array]
     start: Start
     ideal_start: NDArray | None
     dtype: str
     kind: Kind
     half: str
+    like: Any = None
+
+    def parameters(self, x: NDArray) -> Any:
+        """A flat vector as `fun` takes it."""
+        if self.like is None:
+            return x
+        leaves, tree = jax.tree.flatten(self.like)
+        pieces = np.split(x, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
+        return tree.unflatten(map(np.reshape, pieces, map(np.shape, leaves)))
 
     def starts(self, count: int) -> list[NDArray]:
         """The benchmark's first `count` starts."""
@@ -56,6 +67,10 @@ class Model:
     def precision(self) -> AbstractContextManager[Any]:
         """The context to solve it in. float32 runs as it does for most users, with x64 off."""
         return jax.enable_x64(self.dtype == "float64")
+
+
+def flattened(parameters: Any) -> NDArray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(parameters)])
 
 
 def normal_start(size: int, spread: float) -> Start:

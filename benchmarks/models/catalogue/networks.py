@@ -20,12 +20,11 @@ def mlp(rng: np.random.Generator) -> Objective:
     pixels, labels = datasets.load_digits(return_X_y=True)
     inputs, one_hot = (pixels / 16).astype(np.float32), np.eye(10, dtype=np.float32)[labels]
 
-    def loss(x: jax.Array) -> jax.Array:
-        layers = _layers(x, widths)
+    def loss(layers: Layers) -> jax.Array:
         misfit = -jnp.sum(one_hot * jax.nn.log_softmax(_outputs(layers, inputs)))
         return (misfit + 0.5 * sum(jnp.sum(weights**2) for weights, _ in layers)) / len(inputs)
 
-    return Objective(loss, _random_start(widths))
+    return Objective(loss, _random_start(widths), like=_shapes(widths))
 
 
 def pinn(rng: np.random.Generator) -> Objective:
@@ -34,16 +33,14 @@ def pinn(rng: np.random.Generator) -> Objective:
     times = np.linspace(-1, 1, 128)
     source = -(np.pi**2) * (np.sin(np.pi * times) + 4 * np.sin(2 * np.pi * times))
 
-    def loss(x: jax.Array) -> jax.Array:
-        layers = _layers(x, widths)
-
+    def loss(layers: Layers) -> jax.Array:
         def solution(time: jax.Array) -> jax.Array:
             return _outputs(layers, time.reshape(1, 1))[0, 0]
 
         residual = jax.vmap(jax.grad(jax.grad(solution)))(times) - source
         return jnp.mean(residual**2) + 10 * (solution(times[0]) ** 2 + solution(times[-1]) ** 2)
 
-    return Objective(loss, _random_start(widths))
+    return Objective(loss, _random_start(widths), like=_shapes(widths))
 
 
 def _random_start(widths: Sequence[int]) -> Start:
@@ -57,13 +54,8 @@ def _random_start(widths: Sequence[int]) -> Start:
     return start
 
 
-def _layers(x: jax.Array, widths: Sequence[int]) -> Layers:
-    layers = []
-    for inputs, outputs in itertools.pairwise(widths):
-        block, x = jnp.split(x, [(inputs + 1) * outputs])
-        rows = block.reshape(inputs + 1, outputs)
-        layers.append((rows[:-1], rows[-1:]))
-    return layers
+def _shapes(widths: Sequence[int]) -> list[tuple[NDArray, NDArray]]:
+    return [(np.zeros((m, n)), np.zeros((1, n))) for m, n in itertools.pairwise(widths)]
 
 
 def _outputs(layers: Layers, inputs: jax.Array | NDArray) -> jax.Array:
