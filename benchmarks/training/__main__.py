@@ -63,24 +63,32 @@ def summary(study: Study) -> list[Row]:
     """Medians over the seeds, and the worst error."""
     rows = []
     for name, curves in study.curves.items():
-        shares = [
-            curve.seconds_to(peer.loss[-1]) / peer.seconds[-1]
-            for curve, peer in zip(curves, study.curves[PEER], strict=True)
+        pairs = [] if name == PEER else list(zip(curves, study.curves[PEER], strict=True))
+        times = [(curve, curve.seconds_to(peer.loss[-1]), peer) for curve, peer in pairs]
+        warm = [seconds / peer.seconds[-1] for _, seconds, peer in times]
+        cold = [
+            (curve.compiling + seconds) / (peer.compiling + peer.seconds[-1])
+            for curve, seconds, peer in times
         ]
-        share = float(np.median(shares))
         rows.append(
             {
                 "Task": study.task,
                 "Optimiser": name,
                 "Updates": CHUNK * int(np.median([len(curve.loss) - 1 for curve in curves])),
-                "Time, s": float(np.median([curve.seconds[-1] for curve in curves])),
+                "Compiling, s": curves[0].compiling,
+                "Training, s": float(np.median([curve.seconds[-1] for curve in curves])),
                 "Training loss": float(np.median([curve.loss[-1] for curve in curves])),
                 "Error": float(np.median(study.errors[name])),
                 "Worst error": float(np.max(study.errors[name])),
-                "Relative time": share if np.isfinite(share) and name != PEER else None,
+                "Relative time": _finite_median(cold),
+                "Once compiled": _finite_median(warm),
             }
         )
     return rows
+
+
+def _finite_median(shares: list[float]) -> float | None:
+    return float(np.median(shares)) if shares and np.isfinite(np.median(shares)) else None
 
 
 def plot(studies: list[Study], path: Path) -> None:
@@ -88,13 +96,13 @@ def plot(studies: list[Study], path: Path) -> None:
     for ax, study in zip(axes.flat, studies, strict=True):
         for index, (name, curves) in enumerate(study.curves.items()):
             for seed, curve in enumerate(curves):
-                label = None if seed else name
+                label = None if seed else f"{name}, after {curve.compiling:.1f} s compiling"
                 ax.semilogy(curve.seconds, curve.loss, f"C{index}", lw=0.9, alpha=0.8, label=label)
-        ax.set(title=study.task, xlabel="Seconds", ylabel="Training loss")
+        ax.set(title=study.task, xlabel="Seconds of training", ylabel="Training loss")
+        ax.legend(loc="upper right", fontsize="small")
         # Short times have long labels, which would run into each other.
         ax.locator_params(axis="x", nbins=4)
         ax.grid(alpha=0.3)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=100)
 
 
