@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         if options.rerun:
             _forget(path, names, solvers)
         save_environment(path, PACKAGES)
-        run_league(names, functools.partial(cutest_task, seed=options.perturb), solvers, path)
+        load = functools.partial(cutest_task, seed=options.perturb)
+        run_league(names, load, solvers, path, is_timed=not options.untimed)
     if records := read_records(path):
         print(f"{write_report(path)}\n{speed_ups(records)}\nWrote {path.with_suffix('.md')}")
     else:
@@ -63,6 +64,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--perturb", type=int, metavar="SEED", help="perturb the starts")
     parser.add_argument("--output", type=Path, default=RESULTS / "league", metavar="DIR")
+    parser.add_argument(
+        "--untimed", action="store_true", help="for a busy machine: the report shows no times"
+    )
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--rerun", action="store_true", help="redo the selected runs; keep the rest")
     mode.add_argument("--report-only", action="store_true", help="report on the saved runs")

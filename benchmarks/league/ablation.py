@@ -3,6 +3,7 @@
 python -m benchmarks.league.ablation
 """
 
+import argparse
 import csv
 import dataclasses
 import statistics
@@ -95,6 +96,8 @@ def summarise(runs: dict[str, list[int | None]]) -> list[Row]:
             f"Solved, of {len(runs)}": sum(row[index] is not None for row in runs.values()),
             **{
                 f"Evaluations, {title}": f"{statistics.geometric_mean(map(ratios.get, names)):.2f}"
+                if names
+                else None
                 for title, names in groups.items()
             },
             "Problems with fewer": sum(ratio < 1 for ratio in ratios.values()),
@@ -111,8 +114,14 @@ def read(path: Path) -> dict[str, list[int | None]]:
 
 
 def main() -> None:
-    runs = {name: _evaluations(cutest_task(name)) for name in tqdm(listings())}
-    path = RESULTS / "league" / "ablation.csv"
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--every", type=int, default=1, metavar="K", help="every K-th problem")
+    parser.add_argument("--output", type=Path, default=RESULTS / "league" / "ablation.csv")
+    options = parser.parse_args()
+    if options.every < 1:
+        parser.error(f"--every must be 1 or more, got {options.every}.")
+    names, path = list(listings())[:: options.every], options.output
+    runs = {name: _evaluations(cutest_task(name)) for name in tqdm(names)}
     save_environment(path)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -34,6 +34,11 @@ class Record(NamedTuple):
         return self.nfev + self.nhev
 
 
+def are_timed(records: Iterable[Record]) -> bool:
+    """Whether every solved run has a time, so that times can be compared."""
+    return not any(record.solved and math.isnan(record.seconds) for record in records)
+
+
 def read_records(path: Path) -> list[Record]:
     if not path.exists():
         return []

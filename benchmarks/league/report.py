@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.league.records import Record, read_records
+from benchmarks.league.records import Record, are_timed, read_records
 from benchmarks.league.rules import DENSE_SIZE_LIMIT
 from benchmarks.league.summary import by_solver, headline, summarise_cutest
 from benchmarks.tabulating import captioned, saved_environment
@@ -28,6 +28,9 @@ def write_report(records_path: Path) -> str:
     ]
     for label in _COSTS:
         image = records_path.with_name(f"{records_path.stem}-{label}.png")
+        if label == "time" and not are_timed(records):
+            image.unlink(missing_ok=True)
+            continue
         draw_profiles(records, label).savefig(image, dpi=110)
         sections.append(f"![{_TITLES[label]}]({image.name})")
     markdown = "\n\n".join(sections) + "\n"
@@ -36,12 +39,14 @@ def write_report(records_path: Path) -> str:
 
 
 def manual_entry(records_path: Path) -> str:
-    """The report's first table, its profile of times and a link to the rest."""
+    """The report's first table, its profile of times or else of work, and a link to the rest."""
     stem = f"../../benchmarks/results/league/{records_path.stem}"
-    table = captioned(headline(read_records(records_path)), saved_environment(records_path))
+    records = read_records(records_path)
+    label = "time" if are_timed(records) else "work"
+    table = captioned(headline(records), saved_environment(records_path))
     return (
         f"{table}\n\n"
-        f"![Performance profiles of the time]({stem}-time.png)\n\n"
+        f"![Performance profiles of the {label}]({stem}-{label}.png)\n\n"
         f"[The full report]({stem}.md) adds memory, the two halves of the list and every failure."
     )
 

@@ -18,7 +18,11 @@ from benchmarks.measuring import best_seconds, time_call
 
 
 def run_league(
-    names: Sequence[str], load: Callable[[str], Task], solvers: Sequence[Solver], path: Path
+    names: Sequence[str],
+    load: Callable[[str], Task],
+    solvers: Sequence[Solver],
+    path: Path,
+    is_timed: bool = True,
 ) -> list[Record]:
     """Make the runs that the CSV at `path` lacks, and return all its records."""
     records = read_records(path)
@@ -35,7 +39,7 @@ def run_league(
             progress.set_postfix_str(f"{name} {solver.name}")
             task = load_once()
             try:
-                record = measure(solver, task)
+                record = measure(solver, task, is_timed)
             except (
                 Exception
             ) as error:  # One solver's crash is a result, and must not lose the rest.
@@ -47,7 +51,7 @@ def run_league(
     return records
 
 
-def measure(solver: Solver, task: Task) -> Record:
+def measure(solver: Solver, task: Task, is_timed: bool = True) -> Record:
     """Compile, run, judge and time one solve. Only solved runs are repeated for a better time."""
     # float32 runs as it does for most users, with x64 off.
     with jax.enable_x64(task.dtype == np.float64):
@@ -58,7 +62,7 @@ def measure(solver: Solver, task: Task) -> Record:
             value, max_abs_grad = _evaluate(task, outcome.x)
             budget_left = solver.budget_for(task, nhev, nit).left(nfev, nhev)
             ending = _judge(task, value, max_abs_grad, budget_left, bool(outcome.timed_out))
-            if ending == "solved":
+            if ending == "solved" and is_timed:
                 seconds = best_seconds(prepared.run, seconds, task.repeat_seconds)
     return Record(
         task.name,
@@ -72,8 +76,8 @@ def measure(solver: Solver, task: Task) -> Record:
         njev=njev,
         nhev=nhev,
         nit=nit,
-        seconds=seconds,
-        compile_seconds=prepared.compile_seconds,
+        seconds=seconds if is_timed else math.nan,
+        compile_seconds=prepared.compile_seconds if is_timed else math.nan,
         peak_bytes=prepared.peak_bytes,
         memory_source=prepared.memory_source,
     )

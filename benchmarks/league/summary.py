@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
 from benchmarks.league.problems import HALVES, listings
-from benchmarks.league.records import Record
+from benchmarks.league.records import Record, are_timed
 from benchmarks.league.rules import (
     DENSE_BUDGET,
     DENSE_SIZE_LIMIT,
@@ -74,10 +74,14 @@ def headline(records: Sequence[Record]) -> list[Row]:
             return mean if count else None
 
         overview = _overview(solver, runs, lowest)
-        return {
+        counts = {
             "Solver": solver,
             "Solved": f"{sum(run.solved for run in runs.values())} of {len(runs)}",
             "At the lowest f": overview["Solved at the lowest f"],
+        }
+        if not are_timed(records):
+            return counts | {"Relative work": ratio("work", baseline)}
+        return counts | {
             "Relative time": ratio("seconds", baseline),
             f"Time, n ≤ {DENSE_SIZE_LIMIT}": ratio("seconds", small),
             f"Time, n > {DENSE_SIZE_LIMIT}": ratio("seconds", large),
@@ -90,6 +94,8 @@ def headline(records: Sequence[Record]) -> list[Row]:
 
 def speed_ups(records: Sequence[Record]) -> str:
     """A line for each other solver: how many times faster the first is, where both solve."""
+    if not are_timed(records):
+        return ""
     (first, baseline), *others = by_solver(records).items()
     means = {name: geometric_mean_ratio(runs, baseline, "seconds", runs) for name, runs in others}
     return "".join(
@@ -147,13 +153,16 @@ def summarise_cutest(records: Sequence[Record]) -> str:
         if not run.solved
     ]
     ratio_note = f"Geometric mean, {baseline_name} = 1, on the problems (counted) that both solve."
+    costs = {"Time": "seconds", "Work": "work"} if are_timed(records) else {"Work": "work"}
     return "\n\n".join(
         [
             "## Solved",
             f"Solved means max|g| ≤ {GTOL:g} within the budget, checked afterwards with NumPy.",
             grouped(solved_cell, solvers | ({"Any peer": any_peer} if any_peer else {})),
-            f"## Time\n\n{ratio_note}\n\n{ratio_table('seconds')}",
-            f"## Work\n\n{ratio_note}\n\n{ratio_table('work')}",
+            *(
+                f"## {title}\n\n{ratio_note}\n\n{ratio_table(cost)}"
+                for title, cost in costs.items()
+            ),
             "## Final values, compilation and memory",
             f"At the lowest f means within {_SAME_VALUE:g} × max(1, |f|) of the lowest value seen, "
             "here or in the problem list. Medians are over the problems that a solver ran.",
@@ -178,7 +187,8 @@ def _overview(solver: str, runs: Runs, lowest: dict[str, float]) -> Row:
         return run.value - lowest[run.problem] <= _SAME_VALUE * max(1, abs(run.value))
 
     def median(values: list[float]) -> float | None:
-        return float(statistics.median(values)) if values else None
+        known = [value for value in values if not math.isnan(value)]
+        return float(statistics.median(known)) if known else None
 
     finished = [run for run in runs.values() if not run.ending.startswith("error")]
     solved = [run for run in finished if run.solved]

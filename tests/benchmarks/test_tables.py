@@ -7,8 +7,8 @@ import pytest
 from benchmarks import manual, tabulating
 from benchmarks.league import __main__ as league
 from benchmarks.league.problems import listings
-from benchmarks.league.records import Record
-from benchmarks.league.report import draw_profiles
+from benchmarks.league.records import Record, write_records
+from benchmarks.league.report import draw_profiles, manual_entry, write_report
 from benchmarks.league.summary import headline, speed_ups
 from benchmarks.models import records as models
 from benchmarks.models import report as models_report
@@ -81,6 +81,17 @@ def test_the_leagues_first_table():
     assert (dense["Solved"], dense["Time, n > 200"]) == ("1 of 1", None)
     assert dense["Relative time"] == pytest.approx(0.5)
     assert speed_ups(RUNS).startswith("jaxtr.auto is 0.50 times as fast as optimistix.BFGS")
+
+
+def test_no_times_are_compared_once_a_run_is_untimed(tmp_path):
+    path, runs = tmp_path / "cutest.csv", [RUNS[0]._replace(seconds=float("nan")), *RUNS[1:]]
+    (tmp_path / "cutest-time.png").touch()
+    write_records(path, runs)
+    report = write_report(path)
+    assert "## Work" in report and "## Time" not in report and "Relative time" not in report
+    assert [image.name for image in tmp_path.glob("*.png")] == ["cutest-work.png"]
+    assert "cutest-work.png" in manual_entry(path)
+    assert speed_ups(runs) == ""
 
 
 def test_the_models_first_table_gives_the_mean_the_worst_and_the_misses():
