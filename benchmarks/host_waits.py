@@ -41,9 +41,10 @@ def train_with_as_optax(x0: jax.Array) -> jax.Array:
     return jax.lax.while_loop(lambda carry: carry[0].sum() > 0, step, (x0, optimiser.init(x0)))[0]
 
 
-# Each solve, and how many loops lie round a step. The outer one of a solve is over its verdicts.
+# Each solve, and the most loops that lie round a step. A solve's outer ones are over its verdicts,
+# and over its stages if it seeks a band between them.
 SOLVES: dict[str, tuple[Callable[[jax.Array], Any], int]] = {
-    "`auto`": (lambda x0: jaxtr.minimize(objective, x0).x, 2),
+    "`auto`": (lambda x0: jaxtr.minimize(objective, x0).x, 3),
     "`lbfgs`": (lambda x0: jaxtr.minimize(objective, x0, method="lbfgs").x, 2),
     "`as_optax`": (train_with_as_optax, 1),
     "`optax.lbfgs`": (lambda x0: optax_lbfgs(objective, x0), 1),
@@ -56,7 +57,8 @@ def waits_per_evaluation(solve: Callable[[jax.Array], Any], depth: int, shape: A
         program = _Program(ir.Module.parse(exported.mlir_module()))
         region = program.functions["main"]
         for _ in range(depth):
-            region = next(filter(program.is_stepping_loop, program.operations(region))).regions[1]
+            loops = filter(program.is_stepping_loop, program.operations(region))
+            region = next((loop.regions[1] for loop in loops), region)
         return 1 + program.waits(region)
 
 

@@ -27,6 +27,11 @@ def test_a_step_waits_no_more_often_than_one_of_optax(name):
     assert ours <= min(peer, 5)
 
 
+def test_a_vector_that_may_be_a_chain_is_counted_in_its_innermost_loop():
+    chain, matrix = (waits_per_evaluation(*SOLVES["`auto`"], each) for each in [(4900,), (70, 70)])
+    assert chain == matrix
+
+
 def test_a_branch_that_nothing_reads_is_not_in_the_compiled_program():
     def solve(x, read):
         def step(x):
