@@ -20,6 +20,7 @@ nav:
       - docs/inference.md
       - docs/convergence.md
       - docs/least-squares.md
+      - docs/constraints.md
       - docs/derivatives.md
       - docs/multistart.md
       - docs/chains.md
@@ -37,6 +38,7 @@ nav:
       - docs/benchmarks/models.md
       - docs/benchmarks/cutest.md
       - docs/benchmarks/least-squares.md
+      - docs/benchmarks/constraints.md
       - docs/benchmarks/multistart.md
       - docs/benchmarks/chains.md
       - docs/benchmarks/training.md

@@ -33,6 +33,7 @@ _STALLS = 2  # Rounds in a row that crept, after which each must reach a full ve
 _STRAYED = 2  # Times a constraint's units and its violation as the round began.
 _MOST_RETREATS = 6  # By then the penalty has grown a trillionfold.
 _MOST_ROUNDS = 60
+_LOST = 0.1  # A multiplier with this share of rounding error is better forgotten.
 _TIGHT, _NEAR_ULPS = 2, 100  # Times the accuracy of x, and the rounding of a constraint.
 
 
@@ -44,11 +45,14 @@ class Rounds(NamedTuple):
     count: Array
     stalls: Array
     retreats: Array
+    was_relaxed: Array
     is_ripe: Array  # This round may end without a verdict.
     last: Array  # |v| at the end of the last round.
     gain: Array  # The scale of f. It stands for the run's whole decrease in the verdict.
     units: Array  # Of the constraints.
-    ceiling: Array  # Of each violation. Beyond it, f falls only because the penalty is too weak.
+    ceiling: (
+        Array  # Of the penalty on the violation. Beyond, f falls only because that is too weak.
+    )
     gtol: Array
     home: Vector  # The least violated point at which a round has begun, and its violations.
     at_home: Array
@@ -63,8 +67,8 @@ class Test(watching.Test):
         zero, none = jnp.zeros_like(state.value), jnp.zeros((), jnp.int32)
         gtol = zero if self.gtol is None else jnp.asarray(self.gtol, zero.dtype)
         counts, scales = (
-            (none, none, none, none > 0),
-            (zeros, zero + 1, zeros + 1, zeros + jnp.inf, gtol),
+            (none, none, none, none > 0, none > 0),
+            (zeros, zero + 1, zeros + 1, zero + jnp.inf, gtol),
         )
         places = (check.origin, zeros + jnp.inf, check.extent, check.review)
         penalties = [zero + _FIRST_PENALTY * vectors.size(check.origin) ** 0.5] * 2
@@ -108,7 +112,8 @@ class Test(watching.Test):
 
 
 def _strays(terms: lagrangian.Terms, rounds: Rounds) -> Any:
-    return (-terms.margin > rounds.ceiling).any() & (rounds.retreats < _MOST_RETREATS)
+    paid = (rounds.weights * terms.margin.clip(max=0) ** 2).sum()
+    return (paid > rounds.ceiling) & (rounds.retreats < _MOST_RETREATS)
 
 
 def judged(
@@ -164,8 +169,14 @@ def _after_round(
     here, at_home = (violation / units).max(), (rounds.at_home / units).max()
     retreats = (is_lost | (is_hopeless & (at_home < _FALLS * here))) & ~is_first
     retreats = (retreats & (rounds.retreats < _MOST_RETREATS)) | _strays(terms, rounds)
+    # A heavy penalty swamps f's own slope, and the verdict cannot see that. So it is asked again.
+    light = eps**-0.25
+    trusted = xp.where(check.review.cause == Cause.NOISE, _HARD_GROWTH * light, eps**-0.6)
+    is_swamped = has_verdict & is_feasible & ~is_lost & (rounds.penalty > trusted)
+    is_swamped = is_swamped & (status != Status.UNBOUNDED)
+    relaxes = is_swamped & ~rounds.was_relaxed
     is_late = rounds.count >= _MOST_ROUNDS
-    ends = has_verdict & (is_feasible | is_lost | is_hopeless) & ~retreats
+    ends = has_verdict & (is_feasible | is_lost | is_hopeless) & ~(retreats | relaxes)
     ends = ends & (~is_first | is_lost) | is_late
     # On the constraints, their rounding stops a run down an endless slope long before overflow does.
     size, first_size = xp.sums(abs(x), abs(joined(check.origin)))
@@ -173,15 +184,17 @@ def _after_round(
     status = xp.first(
         (~ends, int(Status.RUNNING)),
         (has_run_off, int(Status.UNBOUNDED)),
+        (is_swamped, int(Status.PRECISION_LIMIT)),
         (has_verdict & (is_feasible | is_lost), status),
         (is_hopeless, int(Status.INFEASIBLE)),
         otherwise=int(Status.STALLED),
     )
 
     # A higher penalty converges sooner, but beyond this it costs the inner problem digits.
-    easy = xp.minimum(_EASY_GROWTH * rounds.penalty, xp.maximum(rounds.penalty, eps**-0.25))
+    easy = xp.minimum(_EASY_GROWTH * rounds.penalty, xp.maximum(rounds.penalty, light))
     penalty = xp.first(
-        (is_first, rounds.penalty),
+        (is_first, xp.minimum(rounds.penalty, _HARD_GROWTH * light)),
+        (relaxes, light),
         (retreats, _HARD_GROWTH**2 * xp.minimum(rounds.penalty, rounds.at_retreat)),
         (stalls > 1, _HARD_GROWTH**2 * rounds.penalty),
         (falls | is_near, easy),
@@ -189,20 +202,23 @@ def _after_round(
     )
     units, gain = xp.select(retreats, (rounds.units, rounds.gain), (units, gain))
     weights, is_home = penalty * (gain / units) / units, ~retreats & (here <= at_home)
+    start = xp.where(retreats, rounds.at_home, violation)
     extent = parted(xp.where(retreats, joined(rounds.extent), extent))
+    forgets = retreats | (eps * rounds.penalty > _LOST)
     following = rounds._replace(
         weights=weights,
-        shifts=xp.where(retreats, 0, xp.quotient(terms.multipliers, weights)),
+        shifts=xp.where(forgets, 0, xp.quotient(terms.multipliers, weights)),
         penalty=penalty,
         at_retreat=xp.where(retreats, penalty, rounds.at_retreat),
         count=rounds.count + 1,
         stalls=xp.where(retreats, 0, stalls),
         retreats=xp.where(retreats, rounds.retreats + 1, rounds.retreats),
+        was_relaxed=rounds.was_relaxed | relaxes,
         is_ripe=False,
-        last=xp.where(retreats | is_first, float("inf"), excess),
+        last=xp.where(retreats | relaxes | is_first, float("inf"), excess),
         gain=gain,
         units=units,
-        ceiling=xp.where(retreats, rounds.ceiling, _STRAYED * (units + violation)),
+        ceiling=(weights * (_STRAYED * (units + start)) ** 2).sum(),
         home=parted(xp.where(is_home, x, joined(rounds.home))),
         at_home=xp.where(is_home, violation, rounds.at_home),
         extent=extent,

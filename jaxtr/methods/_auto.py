@@ -110,8 +110,8 @@ def _affordable_preset(objective: Objective, program: Any, n: int, is_bounded: b
     def step_cost(pairs: int) -> int:
         return 4 * pairs * (n + pairs)  # Four passes over the pairs and over their small matrix.
 
-    # More than 2n pairs only hold curvature that is out of date.
-    fitting = (m for m in _PAIRS if m <= 2 * n and step_cost(m) <= _LOOP_OPERATIONS + value_cost)
+    # Pairs are far from independent, but more than 4n only hold curvature that is out of date.
+    fitting = (m for m in _PAIRS if m <= 4 * n and step_cost(m) <= _LOOP_OPERATIONS + value_cost)
     pairs = max(fitting, default=_PAIRS[0])
     # A small matrix takes more evaluations than pairs do, but a third of the time for each. It has
     # no learnt diagonal, so a badly scaled problem needs Newton's method to fall back on.

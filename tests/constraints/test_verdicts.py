@@ -121,6 +121,22 @@ def test_hooks_see_the_users_own_value_and_aux():
     np.testing.assert_allclose([s.value for s in seen], [np.sum((s.x - 3) ** 2) / 2 for s in seen])
 
 
+def test_a_trajectory_whose_violations_trade_off():
+    def final_state(torques):
+        def step(state, torque):
+            speed = state[1] + 0.1 * (torque - jnp.sin(state[0]))
+            return jnp.stack([state[0] + 0.1 * speed, speed]), None
+
+        return jax.lax.scan(step, jnp.zeros(2, torques.dtype), torques)[0]
+
+    upright, start = np.array([np.pi, 0]), np.zeros(30, np.float32)
+    end = Constraint(final_state, upright, upright)
+    found = jaxtr.minimize(lambda u: u @ u, start, constraints=end)
+    jacobian = jax.jacrev(final_state)(found.x)
+    assert found.success and found.violation < 1e-4
+    np.testing.assert_allclose(2 * found.x, found.multipliers @ jacobian, atol=1e-3)
+
+
 def test_a_long_chain_is_solved_by_its_band():
     links = 501
 
