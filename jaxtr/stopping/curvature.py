@@ -48,7 +48,7 @@ def search(site: Site, first: Any, second: Any, units: Any, is_level: Any) -> Se
     random = xp.where(is_open, site.random(site.zero), 0)
     travel = site.travel + _JOLT * by_size * random
     travel = xp.where(is_open & ~site.blocks(travel), travel, 0)
-    sizes = abs(site.x) + site.eps**0.25 * site.extent
+    sizes = site.magnitude + site.eps**0.25 * site.extent
     model_size, own_size, model_square, own_square = xp.sums(
         (sizes / by_model) ** 2, (sizes / by_size) ** 2, random**2, (travel / by_size) ** 2
     )

@@ -68,6 +68,10 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
     loosest = xp.maximum(_STRICT * accuracy, site.number(is_stuck) * floor)
     large = joined([max(LARGE_SHIFT, e**0.3) for e in criteria.block_eps])
 
+    # The first round's share. With several dtypes, the coarsest shift brings most of the response.
+    widest = functools.reduce(xp.maximum, parted(_MARGIN * _TIGHTEST * accuracy))
+    coarsest = xp.minimum(site.zero + widest, max(parted(large)))
+
     def share(rounds: Any) -> Any:
         small = _MARGIN * xp.minimum(_TIGHTEST * accuracy * _GROWTH**rounds, loosest)
         return xp.minimum(small, large) * eps ** (-0.2 * xp.maximum(rounds - _ALL_MOVE, 0))
@@ -88,7 +92,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         direction = xp.where(probes.rounds.astype("int32") & 1 == 0, site.downhill(random), random)
         length = share(probes.rounds) * site.base
         if criteria.ftol is not None:
-            enough = _MARGIN * _FTOL_SHARE * xp.sqrt(criteria.ftol) * abs(site.travel)
+            enough = _MARGIN * _FTOL_SHARE * xp.sqrt(criteria.ftol) * site.distance
             length = xp.maximum(length, enough)
         length = xp.where(is_quiet(probes), xp.minimum(length, 4 * large * site.reach), length)
         moves = probes.is_open | (probes.rounds < _ALL_MOVE)
@@ -122,20 +126,19 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         ahead, behind, d, g = probes.ahead, sample.y, abs(sample.asked), abs(site.g)
         if criteria.box is not None:  # Next to a bound only one side can be tried.
             behind = xp.where(2 * abs(sample.s) < d, -ahead, behind)
-        weaker, stronger = xp.minimum(abs(ahead), abs(behind)), xp.maximum(abs(ahead), abs(behind))
-        is_first = probes.rounds == 0
-        # With several dtypes, the coarsest shift brings most of the response.
-        coarsest = functools.reduce(xp.maximum, parted(share(site.zero)))
+        sizes = abs(ahead), abs(behind)
+        weaker, stronger = (pick(*sizes) for pick in (xp.minimum, xp.maximum))
+        is_first, is_late = probes.rounds == 0, probes.rounds >= _ALL_MOVE
+        is_last, is_zero = probes.rounds >= _MOST_ROUNDS - 1, g == 0
         response = xp.where(is_first, weaker / coarsest, probes.response)
-        energy, even, odd = xp.sums(
-            response * site.size, abs(ahead + behind) * d, abs(ahead - behind) * d
-        )
+        alike, opposite = abs(ahead + behind), abs(ahead - behind)
+        energy, even, odd = xp.sums(response * site.size, alike * d, opposite * d)
         noise, is_small = (
             xp.maximum(noise, probes.noise_ahead),
             ~is_first & (probes.rounds <= _ALL_MOVE),
         )
-        is_jagged = is_small & (abs(ahead + behind) > _JAGGED * abs(ahead - behind))
-        jitter = xp.maximum(probes.jitter, xp.where(is_jagged, abs(ahead + behind), 0))
+        is_jagged = is_small & (alike > _JAGGED * opposite)
+        jitter = xp.maximum(probes.jitter, xp.where(is_jagged, alike, 0))
         most_noise = xp.maximum(probes.noise, xp.where(is_small, noise, 0))
         is_noisy = (noise > site.rounding) & (noise > _NOISY_VALUES * site.gained)
         is_noisy = is_noisy & (even > _NOISY_GRADIENT * odd)
@@ -144,8 +147,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         is_noisy = is_noisy | ((noise + most_noise > 0) & (probes.rounds < _NOISE_ROUNDS))
 
         is_odd = ((ahead > 0) & (behind < 0)) | ((ahead < 0) & (behind > 0))
-        is_measurable = stronger * site.reach > unmeasurable(energy)
-        is_far = (d >= LARGE_SHIFT * site.reach) | (probes.rounds + 1 >= _MOST_ROUNDS)
+        least = unmeasurable(energy)
+        is_measurable = stronger * site.reach > least
+        is_far = (d >= LARGE_SHIFT * site.reach) | is_last
         # A shift whose effect on f is far below its rounding may grow as large as it needs to. But
         # a constant in f must not excuse a less accurate x, while steps can still do better.
         value = xp.where(is_stuck, site.value, xp.minimum(site.value, energy + site.gained))
@@ -156,23 +160,20 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         crosses = is_odd & (weaker >= (_MARGIN + 1) * g) & (site.has_moved | is_measurable | is_far)
         crosses = crosses & ~is_noisy
 
-        is_alone = (probes.rounds >= _ALL_MOVE) & sample.finite
-        is_flat = quiet & is_far & ~is_measurable & ((g == 0) | ~is_odd)
+        is_alone = is_late & sample.finite
+        is_flat = quiet & is_far & ~is_measurable & (is_zero | ~is_odd)
         # f is level on one side and rises on the other, as at the edge of a penalty.
-        is_edge = (g == 0) & is_measurable & (weaker * site.reach <= unmeasurable(energy))
+        is_edge = is_zero & is_measurable & (weaker * site.reach <= least)
         is_level = probes.is_open & is_alone & ~crosses & (is_flat | is_edge)
         is_open = probes.is_open & ~(crosses | is_level)
         keeps_its_sign = is_far & is_odd & (weaker < g)
-        fails = is_open & (probes.rounds >= _ALL_MOVE) & (~may_grow | keeps_its_sign)
         # Where f is noisy, a gradient of exactly zero is what cancellation has left of one.
-        is_lost = site.has_run_out & (g == 0) & (most_noise > site.rounding - site.noise)
-        fails = fails | (is_open & (probes.rounds >= _ALL_MOVE) & is_lost)
+        is_lost = site.has_run_out & is_zero & (most_noise > site.rounding - site.noise)
+        fails = is_open & is_late & (~may_grow | keeps_its_sign | is_lost)
         is_against = (behind > 0) != (sample.asked > 0)
         is_suspect = probes.is_suspect | (probes.is_open & crosses & is_against)
         still_open, failures, suspects = xp.sums(*map(site.number, (is_open, fails, is_suspect)))
-        is_over = (
-            (still_open + suspects == 0) | (failures > 0) | (probes.rounds + 1 >= _MOST_ROUNDS)
-        )
+        is_over = (still_open + suspects == 0) | (failures > 0) | is_last
         return probes._replace(
             goes_on=~(is_over | probes.leads_down | is_brief),
             rounds=probes.rounds + 1,

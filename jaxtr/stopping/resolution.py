@@ -17,19 +17,19 @@ _STEEP = 0.1  # Of f, as the change that the slopes at x would still bring over 
 def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
     """Whether f has become too steep to resolve, and whether its terms cancel."""
     xp, eps = site.xp, site.eps
-    effect = probes.response * abs(site.x)  # Zero in the variable's place would show in f.
+    effect = probes.response * site.magnitude  # Zero in the variable's place would show in f.
     matters = (site.value < effect) & (site.value > eps * effect)  # An exact fit needs no doubting.
-    shrunk, vanished = (matters & (abs(site.x) < eps**k * site.extent) for k in (0.5, 1))
-    unmoved = (abs(site.travel) + site.extent - abs(site.x) < _UNMOVED * site.extent) & (
+    shrunk, vanished = (matters & (site.magnitude < eps**k * site.extent) for k in (0.5, 1))
+    unmoved = (site.distance + site.extent - site.magnitude < _UNMOVED * site.extent) & (
         site.g != 0
     )
     size, first_size, pull, shrinks, stays, travelled = xp.sums(
-        abs(site.x),
+        site.magnitude,
         abs(site.x - site.travel),
         abs(site.g * site.x),
         site.number(shrunk),
         site.number(vanished | unmoved),
-        probes.response * abs(site.travel),
+        probes.response * site.distance,
     )
     has_gained = site.gained > site.rounding
     # The gradient's rounding error, over the way that the run came, outweighs the whole decrease.
@@ -48,7 +48,7 @@ def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
 
 def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
     """Whether f and g have both lost their digits along the way, and the variables to blame."""
-    xp, blur = site.xp, probes.jitter * abs(site.travel)
+    xp, blur = site.xp, probes.jitter * site.distance
     is_silent = probes.is_level | (probes.is_open & (site.g == 0))
     is_lost = is_silent & site.has_run_out & (probes.noise > site.rounding - site.noise)
     total, lost = xp.sums(blur, site.number(is_lost))

@@ -67,11 +67,12 @@ class View(NamedTuple):
     is_level: Any
     falls: Any  # It is level, and the gradient says that it still falls.
     is_suspect: Any  # f is nearly level ahead of x, and far steeper behind.
-    w: Any
+    is_whole: Any  # What was found lies along that whole way.
     multiple: Any  # Of w: `FAR`, or −1 if f is lower behind x.
 
 
-def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> View:
+def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> tuple[View, Any]:
+    """What was seen, and along which vector."""
     xp, no, w = site.xp, site.no, way.w
     relative, error, moved = xp.sums(
         xp.quotient(w, site.size) ** 2, errors * abs(w), xp.where(site.has_moved, abs(w), 0)
@@ -108,7 +109,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> V
             is_level=is_level,
             falls=falls,
             is_suspect=last.is_suspect & ~is_found,
-            w=xp.where(is_found & (last.looks == 2), whole, w),
+            is_whole=is_found & (last.looks == 2),
         )
         lopsided = xp.where(way.is_drift, site.zero + _LOPSIDED_DRIFT, _LOPSIDED) * abs(last.ahead)
         behind = last._replace(
@@ -123,8 +124,9 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> V
     def shift(last: View) -> Any:
         return xp.first((last.looks == 0, FAR * w), (last.looks == 1, -w), otherwise=FAR * whole)
 
-    start = View(wanted & way.exists, *[site.zero] * 3, *[no] * 4, w, site.zero + FAR)
-    return site.sample_while(start, shift, read)
+    start = View(wanted & way.exists, *[site.zero] * 3, *[no] * 5, site.zero + FAR)
+    view = site.sample_while(start, shift, read)
+    return view, xp.where(view.is_whole, whole, w)
 
 
 class Edge(NamedTuple):

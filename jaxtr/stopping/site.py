@@ -56,14 +56,16 @@ class Site:
             self.g = xp.where(self.is_free, self.g, 0)
 
         self.travel, self.drift = self.x - joined(check.origin), self.x - joined(check.anchor)
-        self.extent = xp.maximum(joined(check.extent), abs(self.x))
+        self.magnitude, self.distance = abs(self.x), abs(self.travel)
+        self.extent = xp.maximum(joined(check.extent), self.magnitude)
         # What "relative" refers to. The past keeps it above zero for a variable that tends to zero.
-        self.size = abs(self.x) + self.block_eps**0.5 * self.extent
+        self.size = self.magnitude + self.block_eps**0.5 * self.extent
         # A large move. If the run has hardly moved a variable, assume a scale of at least 1.
-        self.has_moved = abs(self.travel) > self.block_eps**0.5 * xp.maximum(self.extent, 1)
-        self.has_run_out = self.has_moved & (2 * abs(self.travel) > self.extent)
-        self.has_run_out = self.has_run_out & (2 * abs(self.x) > self.extent)
-        self.reach = xp.where(self.has_moved, self.extent, xp.maximum(self.extent, 1))
+        at_least_one = xp.maximum(self.extent, 1)
+        self.has_moved = self.distance > self.block_eps**0.5 * at_least_one
+        is_far_out = 2 * xp.minimum(self.distance, self.magnitude) > self.extent
+        self.has_run_out = self.has_moved & is_far_out
+        self.reach = xp.where(self.has_moved, self.extent, at_least_one)
         self.base = xp.where(self.size > 0, self.size, self.block_eps**0.5 * self.reach)  # Never 0.
 
         self.value = abs(state.value).astype(self.dtype)

@@ -79,7 +79,7 @@ def verify(
     xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
 ) -> Verdict:
     site, check = Site(xp, criteria, state, evaluate, budget), state.check
-    size, way, outward = xp.sums(abs(site.x), abs(site.travel), xp.maximum(-site.g * site.x, 0))
+    size, way, outward = xp.sums(site.magnitude, site.distance, xp.maximum(-site.g * site.x, 0))
     run = progress.with_growth(xp, progress.assess(xp, criteria, state), size)
 
     # 1. Some ends need no look at f.
@@ -157,8 +157,8 @@ def verify(
     )
     is_running = abs(site.in_sizes(far.w)) ** 2 > _SHARE**2 * far.length / site.count
     is_running = (far.runs_away & is_running) | (-site.g * site.x > _SHARE * site.gained)
-    is_running = xp.where(run.keeps_growing, abs(site.x) > _SHARE * size, is_running)
-    is_blamed = near.is_noisy | (abs(site.travel) > (1 - _SHARE) * way)
+    is_running = xp.where(run.keeps_growing, site.magnitude > _SHARE * size, is_running)
+    is_blamed = near.is_noisy | (site.distance > (1 - _SHARE) * way)
     at_fault = xp.first(
         (runs_away, is_running), (has_fallen, is_blamed), otherwise=trouble.no_gradient
     )
@@ -251,13 +251,13 @@ def _look_far(
         stayed, way._replace(w=site.drift, exists=stayed, is_drift=stayed, length=way.drift), way
     )
 
-    view = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
+    view, w = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
     # A run that has not ended, or was moved ahead, may well be above the places that it has passed.
     may_go_there = (view.multiple > 0) | (has_ended & (review.explored == 0))
     is_lower = (view.is_lower & may_go_there) | (view.falls & ~has_ended)
     keeps_falling = review.moves >= MOST_MOVES
     is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
-    edge = runaway.look_behind(site, is_level, view.w, view.bend, near.errors, near.energy)
+    edge = runaway.look_behind(site, is_level, w, view.bend, near.errors, near.energy)
     runs_away = edge.is_sudden | (
         (edge.is_steep | (stayed & ~edge.has_hill)) & is_level & ~edge.sets_in
     )
@@ -266,7 +266,7 @@ def _look_far(
         explores=has_ended & view.is_suspect & (review.explored == 0),
         has_climbed=is_away & is_higher,
         runs_away=runs_away | (view.is_lower & is_lower & keeps_falling),
-        w=view.w,
+        w=w,
         length=way.length,
         stays_from=(_STAYED * FAR) ** 2 * xp.quotient(way.length, way.travel),
         multiple=view.multiple,

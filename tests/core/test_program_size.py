@@ -18,7 +18,7 @@ def lowered(**options):
 
 @pytest.mark.parametrize(
     ("options", "lines"),
-    [({"method": "lbfgs", "gtol": 1e-5}, 1460), ({"method": "lbfgs"}, 3150), ({}, 5600)],
+    [({"method": "lbfgs", "gtol": 1e-5}, 1440), ({"method": "lbfgs"}, 3150), ({}, 5600)],
     ids=str,
 )
 def test_the_lowered_program_stays_small(options, lines):
