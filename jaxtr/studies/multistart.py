@@ -1,11 +1,13 @@
 """The driver for many starts."""
 
+import contextlib
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any, Never
 
 import jax
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
@@ -19,10 +21,11 @@ from jaxtr.driver.reading import inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running.observers import Observers
 from jaxtr.driver.running.plain import thawed
-from jaxtr.studies import deadline
+from jaxtr.studies import identity
 from jaxtr.studies.batch import memory, program, threads
 from jaxtr.studies.batch.problem import Shared
-from jaxtr.studies.batch.rows import Rows, blank_start, outline, split
+from jaxtr.studies.batch.rows import Rows, blank_start, length, outline, split
+from jaxtr.studies.checkpoint import Checkpoint
 from jaxtr.studies.study import Study
 from jaxtr.xla.transformations import is_plain_call
 
@@ -50,6 +53,7 @@ def multistart(
     differentiate_unconverged: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **foreign: Never,
 ) -> Study:
     """Minimise `fun(x, *args)` from each of many starts.
@@ -67,11 +71,17 @@ def multistart(
         args: Further arguments, as for `minimize`.
         args_axes: Which of `args` have a row for each run: 0 for those and None for the rest, like
             `vmap`'s `in_axes`. Then `starts` may also have a single row, which all runs share.
-        max_time: The most seconds for the whole study. All runs get the same limit on evaluations.
-        progress: Whether to count finished starts: in a bar with tqdm, else in plain lines.
+        max_time: The most seconds for the whole study, compilation aside. Starts are solved in
+            order. Those under way at the end return their best point, and the rest `NOT_STARTED`.
+        progress: Whether to show the number of finished starts and the best value so far.
         batch_size: How many runs a core or device advances together. It bounds the solver's memory.
             The default is 1 on CPU, and elsewhere as many as fit in memory, up to 4,096.
         mesh: Devices to spread the starts over, along all of its axes.
+        checkpoint: A file in which finished runs are saved every few seconds. If it exists, the
+            same call goes on from there, and any other call is refused.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. In a plain call, its attribute `study` holds the study so far.
 
     Examples:
         >>> import jaxtr
@@ -87,13 +97,6 @@ def multistart(
     if not (batch_size is None or is_count(batch_size, 1)):
         raise ValueError(f"batch_size must be a whole number >= 1 or None, got {batch_size!r}.")
     observers, seconds = Observers.checked(history, callback, False), inputs.time_limit(max_time)
-    if seconds is not None and (
-        callback is not None or (mesh is not None and mesh.is_multi_process)
-    ):
-        raise ValueError(
-            "To keep to max_time, a study is made more than once, by one process's clock. With a "
-            "callback or several processes, use max_evaluations."
-        )
     test, limits = (
         inputs.stopping(gtol, stop, xtol, ftol),
         inputs.limits(max_steps, max_evaluations),
@@ -108,42 +111,70 @@ def multistart(
     problem = dataclasses.replace(traced.problem, x0=None, data=data)
 
     with observers.relayed() as observers:
+        shared = Shared(problem, settings._replace(observers=observers))
+        arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
+        arrays = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
+        device, is_plain = _device(mesh, arrays), _is_plain(mesh, arrays, seconds, checkpoint)
+        if batch_size is None:
+            batch_size = 1 if _is_cpu(device) else memory.fitting_width(rows, shared, mesh, device)
+        if not is_plain:
+            options = Static((int(batch_size), mesh, bool(progress)))
+            results, x0 = compiled.call(program.solve_all, rows, shared, options)
+            if callback is not None:
+                jax.block_until_ready(results)
+            return Study(thawed(results), layout.thaw(x0))
 
-        def solve(work: Any) -> tuple[Result, PyTree]:
-            chosen = settings._replace(limits=limits._replace(work=work), observers=observers)
-            return _solve(rows, Shared(problem, chosen), batch_size, mesh, bool(progress))
+        is_local = mesh is None and all(len(leaf.devices()) == 1 for leaf in arrays)
+        home = device if is_local and any(leaf.committed for leaf in arrays) else None
+        share = -(-length(rows) // (1 if mesh is None else mesh.size))
+        team = threads.Team(rows, shared, min(int(batch_size), share), mesh, home)
+        try:
+            with contextlib.ExitStack() as stack:
+                saved = None
+                if checkpoint is not None:
+                    keywords_given = {"max_steps": max_steps, "max_evaluations": max_evaluations}
+                    found = identity.of(team.ledger.rows, rows, shared, keywords_given)
+                    saved = stack.enter_context(Checkpoint.opened(checkpoint, found, team.ledger))
+                in_parallel = is_local and _is_cpu(device) and not _in_context()
+                team.solve(in_parallel, seconds, saved, bool(progress))
+        except KeyboardInterrupt as interrupt:
+            interrupt.study = _study(team.results(), rows, mesh, home)  # type: ignore[attr-defined]
+            raise
+        return _study(team.results(), rows, mesh, home)
 
-        if seconds is None:
-            results, x0 = solve(limits.work)
-        else:
-            results, x0 = deadline.within(seconds, limits.work, solve)
-        if callback is not None:
-            jax.block_until_ready(results)
-    return Study(thawed(results), layout.thaw(x0))
+
+def _study(results: Result, rows: Rows, mesh: Mesh | None, home: Any) -> Study:
+    """On a mesh, placed as `program.solve_all` places it."""
+    starts = rows.x0
+    if mesh is not None:
+        is_even = length(rows) % mesh.size == 0
+        home = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if is_even else PartitionSpec())
+        starts = jax.device_put(starts, home)
+    return Study(thawed(jax.device_put(results, home)), layout.thaw(starts))
 
 
-def _solve(
-    rows: Rows, shared: Shared, batch_size: Any, mesh: Mesh | None, progress: bool
-) -> tuple[Result, PyTree]:
-    """Every run's result, and the starts, placed alike."""
-    arrays = [leaf for leaf in jax.tree.leaves((rows, shared)) if isinstance(leaf, jax.Array)]
-    concrete = [leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
-    device = _device(mesh, concrete)
-    on_cpu = _is_cpu(device)
-    if batch_size is None:
-        batch_size = 1 if on_cpu else memory.fitting_width(rows, shared, mesh, device)
-    width = int(batch_size)
-    local = all(len(leaf.devices()) == 1 for leaf in concrete)
-    if on_cpu and mesh is None and local and not _in_context():
-        return threads.solve_in_pieces(rows, shared, width, progress), rows.x0
-    return compiled.call(program.solve_all, rows, shared, Static((width, mesh, progress)))
+def _is_plain(mesh: Mesh | None, arrays: list[jax.Array], seconds: Any, checkpoint: Any) -> bool:
+    """Whether one process is in control between slices of work. If not, none may be asked for."""
+    if not is_plain_call():
+        if checkpoint is not None:
+            raise ValueError(
+                "A checkpoint cannot be written under jit, vmap or grad. Call multistart outside "
+                "the transformation, or drop checkpoint."
+            )
+        return False
+    spans = mesh is not None and mesh.is_multi_process
+    spans = spans or not all(leaf.is_fully_addressable for leaf in arrays)
+    if spans and (seconds is not None or checkpoint is not None):
+        raise ValueError(
+            "max_time and checkpoint cannot span several processes. Give each process its own "
+            "starts, without a mesh of the others' devices, and combine them with Study.join."
+        )
+    return not spans
 
 
 def _in_context() -> bool:
-    """Whether `jit`, `disable_jit` or `set_mesh` is in force; none would reach another thread."""
-    if jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty:
-        return True
-    return not is_plain_call()
+    """Whether `disable_jit` or `set_mesh` is in force, under which runs must not overlap."""
+    return jax.config.values["jax_disable_jit"] or not jax.sharding.get_abstract_mesh().empty
 
 
 def _check_mesh(mesh: Any, rows: Rows) -> None:

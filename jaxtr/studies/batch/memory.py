@@ -6,17 +6,16 @@ keeps. So a narrow batch is compiled, never run, and its plan of memory is scale
 
 import contextlib
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
 
-from jaxtr.algebra.layout import PyTree, Static
+from jaxtr.algebra.layout import Static
 from jaxtr.driver.compiling import compiled
 from jaxtr.studies.batch import program
 from jaxtr.studies.batch.problem import Shared
-from jaxtr.studies.batch.rows import Rows, length
+from jaxtr.studies.batch.rows import Rows, bytes_of, length, shapes_of
 
 _MOST_LANES = 4096  # About as many as a large GPU has cores.
 _LANES_IF_UNKNOWN = 16  # Few, since running out of memory is worse than running slowly.
@@ -40,14 +39,14 @@ def fitting_width(rows: Rows, shared: Shared, mesh: Mesh | None, device: Any) ->
     runs = -(-length(rows) // devices)
     if runs == 1:
         return 1
-    sample = _outline(rows, _SAMPLE_LANES * devices), _outline(shared)
+    sample = shapes_of(rows, _SAMPLE_LANES * devices), shapes_of(shared)
     known = compiled.notes(*sample, Static((mesh, device)))
     if _Needs not in known:
         known[_Needs] = _measured(*sample, mesh, device)
     if (needs := known[_Needs]) is None:
         return _LANES_IF_UNKNOWN
     # The results are held twice: as the loop fills them in, and as they are returned.
-    fixed = _bytes(rows) // devices + _bytes(shared) + 2 * runs * needs.per_result
+    fixed = bytes_of(rows) // devices + bytes_of(shared) + 2 * runs * needs.per_result
     lanes = int(_USABLE_SHARE * (limit_of(device) - fixed)) // max(needs.per_lane, 1)
     return min(2 ** (max(lanes, 1).bit_length() - 1), _MOST_LANES)
 
@@ -68,21 +67,5 @@ def _measured(rows: Rows, shared: Shared, mesh: Mesh | None, device: Any) -> _Ne
         return None
     if plan is None:
         return None
-    per_result = _bytes(lowered.out_info) // length(rows)
+    per_result = bytes_of(lowered.out_info) // length(rows)
     return _Needs(plan.temp_size_in_bytes // _SAMPLE_LANES, per_result)
-
-
-def _outline(tree: PyTree, rows: int | None = None) -> PyTree:
-    """Shapes in place of arrays and tracers; if given, with that many rows."""
-
-    def of_leaf(leaf: Any) -> jax.ShapeDtypeStruct:
-        aval = jax.typeof(leaf)
-        shape = aval.shape if rows is None else (rows, *aval.shape[1:])
-        return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
-
-    return jax.tree.map(of_leaf, tree)
-
-
-def _bytes(tree: PyTree) -> int:
-    leaves = (a if hasattr(a, "dtype") else jax.typeof(a) for a in jax.tree.leaves(tree))
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)

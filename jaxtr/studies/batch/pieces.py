@@ -1,46 +1,119 @@
-"""Sharing the rows of a batch among threads."""
+"""The compiled program of a plain call: a slice of work on a piece of the rows.
 
-import threading
-import time
-from collections.abc import Iterator
+It takes any piece up to a fixed capacity, so one compilation serves any number of starts.
+"""
 
-from jaxtr.driver.running.slices import SLICE_SECONDS
+import functools
+from typing import Any, NamedTuple
 
-_PIECE_SECONDS = 0.006  # A call and its copies take up to a millisecond.
-_FIRST_ROWS, _GROWTH = 4, 16  # Pieces grow from a few rows, whose speed is not yet known.
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxtr.algebra.layout import Static
+from jaxtr.core.result import Result
+from jaxtr.driver.compiling import compiled
+from jaxtr.driver.running.slices import Allowance
+from jaxtr.studies.batch import program, schedules
+from jaxtr.studies.batch.problem import Shared, calls_host, first_row
+from jaxtr.studies.batch.rows import Rows, bytes_of, from_host, host_zeros, outline, shapes_of, to_host
+
 ROWS_PER_LANE = 16  # Lanes idle while a piece drains, so it should refill them many times.
+_MOST_ROWS = 1024
+_PIECE_BYTES = 2**20
 
 
-class Queue:
-    """The rows that are left. Pieces shrink, so that the workers finish together."""
+class Options(NamedTuple):
+    width: int
+    mesh: Mesh | None
+    only: int | None  # 0 leaves the second stage out.
 
-    def __init__(self, total: int, workers: int, width: int, capacity: int) -> None:
-        self._total, self._workers, self._capacity = total, workers, capacity
-        self._least = total // (16 * workers)
-        self._smallest = 1
-        if width > 1:
-            share = -(-total // workers)
-            self._smallest = max(width, min(ROWS_PER_LANE * width, share))
-            self._least = max(self._least, self._smallest)
-        self._next, self._lock = 0, threading.Lock()
 
-    def pieces(self) -> Iterator[tuple[int, int]]:
-        """For one worker: each piece's first row and size. Quick rows come in larger pieces."""
-        least, most = self._least, max(_FIRST_ROWS, self._smallest)
-        while True:
-            with self._lock:
-                first, left = self._next, self._total - self._next
-                count = min(max(-(-left // (2 * self._workers)), least), most, self._capacity, left)
-                self._next += count
-            if not count:
-                return
-            began = time.perf_counter()
-            yield first, count
-            seconds = max(time.perf_counter() - began, 1e-6)
-            least = max(self._least, int(count * _PIECE_SECONDS / seconds))
-            # Short pieces let Ctrl-C and the progress bar through.
-            most = max(self._smallest, int(count * min(SLICE_SECONDS / seconds, _GROWTH)))
+class Piece:
+    """Rows that one worker solves, slice by slice. A mesh's devices take turns at them."""
 
-    def close(self) -> None:
-        with self._lock:
-            self._next = self._total
+    def __init__(self, solver: "Solver", indices: np.ndarray, stored: Rows) -> None:
+        self.solver, self.indices = solver, indices
+        turn, device = np.divmod(np.arange(len(indices)), solver.devices)
+        self._slots = device * solver.room + turn if solver.devices > 1 else slice(len(indices))
+
+        def padded(leaf: np.ndarray) -> np.ndarray:
+            piece = np.zeros((solver.devices * solver.room, *leaf.shape[1:]), leaf.dtype)
+            piece[self._slots] = leaf[indices]
+            return piece
+
+        self._rows = from_host(jax.tree.map(padded, stored), solver.row)
+        self._counts = np.bincount(device, minlength=solver.devices).astype(np.int32)
+        self._is_new = np.True_
+
+    def advance(self, allowance: Allowance, cursor: Any) -> tuple[Result, int, Any]:
+        """The results on the host, the work done, and the cursor for this piece or the next."""
+        operands = self._rows, self._counts, self._is_new, Allowance(*map(np.int32, allowance))
+        (results, work, self.calls_host), cursor = self.solver.run(*operands, donated=(cursor,))
+        self._is_new, work = np.False_, int(np.asarray(work).max())
+        return jax.tree.map(lambda leaf: to_host(leaf)[self._slots], results), work, cursor
+
+
+class Solver:
+    """The program for some options, and the shapes of what it takes and returns."""
+
+    def __init__(self, shared: Shared, rows: Rows, options: Options, home: Any) -> None:
+        self.row, mesh = outline(rows), options.mesh
+        self.devices = 1 if mesh is None else mesh.size
+        self.home = home if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+        with program.tracing_for(mesh):
+            given = shared if mesh is None else shapes_of(shared)
+            self._lanes, self.result = compiled.shapes(_outline, given, self.row, Static(options))
+        self.has_stages = self._lanes.carry[0].stage is not None
+        # A history or an auxiliary output can make a result far larger than its start.
+        size = max(bytes_of(self.row), bytes_of(self.result))
+        least = 1 if options.width == 1 else ROWS_PER_LANE * options.width
+        self.room = max(least, min(_MOST_ROWS, _PIECE_BYTES // size))
+        self.run = compiled.prepared(_solve_piece, shared, Static(options))
+
+    def new_cursor(self) -> Any:
+        """What a worker hands from each slice to the next, placed as the program returns it."""
+        shapes = jax.tree.leaves(self._lanes), jax.ShapeDtypeStruct((), np.int32)
+        cursor = from_host(host_zeros(shapes, self.devices), shapes)
+        return cursor if self.home is None else jax.device_put(cursor, self.home)
+
+
+def _outline(shared: Shared, row: Rows, options: Static) -> tuple[schedules.Lanes, Result]:
+    width, _, only = options.content
+    run = shared.begin(row)
+    result = shared.finished(row, run.result(*run.first_carry()))
+    return schedules.first_lanes(shared, row, width, only), result
+
+
+def _solve_piece(
+    shared: Shared,
+    options: Static,
+    rows: Rows,
+    counts: Array,
+    is_new: Array,
+    allowance: Allowance,
+    cursor: Any,
+) -> Any:
+    on_device, mesh = functools.partial(_on_device, options.content), options.content.mesh
+    common, own = (shared, is_new, allowance), (rows, counts, cursor)
+    if mesh is None:
+        return on_device(common, own)
+    spread = PartitionSpec(mesh.axis_names)
+    return program.on_each_device(on_device, mesh, common, own, spread, spread)
+
+
+def _on_device(options: Options, common: Any, own: Any) -> Any:
+    (shared, is_new, allowance), (rows, counts, cursor) = common, own
+    first = schedules.first_lanes(shared, first_row(rows), options.width, options.only)
+    leaves, finished = first_row(cursor)
+    lanes = jax.tree.unflatten(jax.tree.structure(first), leaves)
+    lanes = lanes._replace(
+        index=jnp.where(is_new, first.index, lanes.index), fresh=is_new | lanes.fresh
+    )
+    start = lanes, jnp.where(is_new, 0, finished)
+    at, jaxpr = schedules.advance(shared, rows, counts[0], options.only, *start, allowance)
+    results = jax.vmap(shared.finished)(rows, at.results)
+    cursor = jax.tree.map(lambda leaf: leaf[None], (jax.tree.leaves(at.lanes), at.finished))
+    return (results, at.work[None], Static(calls_host(jaxpr))), cursor

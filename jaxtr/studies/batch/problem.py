@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from jaxtr.algebra.layout import PyTree
 from jaxtr.core.result import Result
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings
@@ -21,25 +21,15 @@ class Shared(NamedTuple):
     settings: Settings
 
     def begin(self, row: Rows) -> solving.Run:
-        return solving.begin(self._of(row), self.settings)
+        return solving.begin(self.of(row), self.settings)
 
     def solve(self, row: Rows) -> Result:
         return self.begin(row).to_the_end()
 
-    def solve_in_first_stage(self, row: Rows) -> Result:
-        """The status of a run that needs the second stage is RUNNING."""
-        run = self.begin(row)
-        state, history = run.first_carry()
-        state = run.plan.in_stage(0, state)
-        state, history = run.plan.iterate(state, run.limits, history, run.observe, only=0)
-        result = run.result(state, history)
-        status = jnp.where(run.plan.goes_on(state, run.limits), state.status, result.status)
-        return dataclasses.replace(result, status=status)
-
     def finished(self, row: Rows, result: Result) -> Result:
-        return solving.finished(result, self._of(row), self.settings)
+        return solving.finished(result, self.of(row), self.settings)
 
-    def _of(self, row: Rows) -> Problem:
+    def of(self, row: Rows) -> Problem:
         return dataclasses.replace(self.problem, x0=row.x0, data=self.problem.data | row.args)
 
 
@@ -47,5 +37,5 @@ def calls_host(jaxpr: Any) -> bool:
     return any("callback" in equation.primitive.name for equation in jaxprs.equations(jaxpr))
 
 
-def first_row(rows: Rows) -> Rows:
+def first_row(rows: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], rows)

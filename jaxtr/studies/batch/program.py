@@ -28,8 +28,8 @@ def solve_all(rows: Rows, shared: Shared, options: Static) -> tuple[Result, PyTr
 
     def on_device(rows: Rows, shared: Shared, count: Array) -> Result:
         fixed = implicit.detach(rows)
-        schedule = schedules.plan(shared, fixed, min(width, share))
-        results = schedule.run(fixed, count, None if bar is None else _reporter(bar, count))
+        report = None if bar is None else _reporter(bar, count)
+        results = schedules.whole(shared, fixed, min(width, share), count, report)
         return jax.vmap(shared.finished)(rows, results)
 
     if mesh is None:
@@ -40,7 +40,7 @@ def solve_all(rows: Rows, shared: Shared, options: Static) -> tuple[Result, PyTr
     # With several processes, each must be able to read the study without the others.
     gathered = mesh.is_multi_process or not even
 
-    def on_shard(rows: Rows, shared: Shared) -> tuple[Result, PyTree]:
+    def on_shard(shared: Shared, rows: Rows) -> tuple[Result, PyTree]:
         first = share * lax.axis_index(mesh.axis_names)
         if not even:  # JAX cannot shard such an axis, so each device picks its own rows.
             own = jnp.minimum(first + jnp.arange(share, dtype=first.dtype), total - 1)
@@ -51,15 +51,19 @@ def solve_all(rows: Rows, shared: Shared, options: Static) -> tuple[Result, PyTr
         output = lax.all_gather(output, mesh.axis_names, tiled=True)
         return jax.tree.map(lambda leaf: leaf[:total], output)
 
-    given = spread if even else whole
+    given, returned = spread if even else whole, whole if gathered else spread
+    return on_each_device(on_shard, mesh, shared, rows, given, returned)
+
+
+def on_each_device(
+    function: Any, mesh: Mesh, common: PyTree, own: PyTree, given: Any, returned: Any
+) -> Any:
+    """`function(common, own)`, with these `PartitionSpec`s for `own` and for its output."""
+    whole = PartitionSpec()
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         return jax.shard_map(
-            on_shard,
-            mesh=mesh,
-            in_specs=(given, whole),
-            out_specs=whole if gathered else spread,
-            check_vma=False,
-        )(_placed(rows, mesh, given), _placed(shared, mesh, whole))
+            function, mesh=mesh, in_specs=(whole, given), out_specs=returned, check_vma=False
+        )(_placed(common, mesh, whole), _placed(own, mesh, given))
 
 
 def tracing_for(mesh: Mesh | None) -> Any:
@@ -98,8 +102,8 @@ def _reporter(bar: StartBar, count: Array) -> schedules.Report:
     def shown(finished: Array) -> Array:
         return jnp.where(finished == count, count, finished - finished % stride)
 
-    def report(before: Array, after: Array) -> None:
+    def report(before: Array, after: Array, lowest: Array) -> None:
         gain = shown(after) - shown(before)
-        lax.cond(gain > 0, lambda: jax.debug.callback(bar.advance, gain), lambda: None)
+        lax.cond(gain > 0, lambda: jax.debug.callback(bar.advance, gain, lowest), lambda: None)
 
     return report

@@ -1,6 +1,7 @@
 """Sorting the user's inputs into what each run has of its own and what all runs share."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,51 @@ def outline(rows: PyTree) -> PyTree:
         return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype)
 
     return jax.tree.map(one_row, rows)
+
+
+def shapes_of(tree: PyTree, rows: int | None = None) -> PyTree:
+    """Shapes in place of arrays and tracers; if given, with that many rows."""
+
+    def of_leaf(leaf: Any) -> jax.ShapeDtypeStruct:
+        aval = jax.typeof(leaf)
+        shape = aval.shape if rows is None else (rows, *aval.shape[1:])
+        return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def bytes_of(tree: PyTree) -> int:
+    leaves = (a if hasattr(a, "dtype") else jax.typeof(a) for a in jax.tree.leaves(tree))
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+
+def to_host(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+
+
+def from_host(tree: PyTree, like: PyTree) -> PyTree:
+    """Undo what `to_host` does to random keys."""
+
+    def restored(data: Any, leaf: Any) -> Any:
+        if not _is_key(leaf):
+            return data
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(jnp.zeros((), leaf.dtype)))
+
+    return jax.tree.map(restored, tree, like)
+
+
+def host_zeros(row: PyTree, count: int) -> PyTree:
+    """So many rows of these shapes, as `to_host` would give them."""
+
+    def zeros(leaf: Any) -> np.ndarray:
+        leaf = jax.eval_shape(jax.random.key_data, leaf) if _is_key(leaf) else leaf
+        return np.zeros((count, *leaf.shape), leaf.dtype)
+
+    return jax.tree.map(zeros, row)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def blank_start(starts: PyTree) -> PyTree:

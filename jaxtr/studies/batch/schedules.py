@@ -1,10 +1,8 @@
-"""Two ways to get through many runs on one device, neither of which waits for the slowest.
+"""Getting through many runs on one device, without waiting for the slowest.
 
-Both solve the first `count` rows and leave zeros in the rest of the results.
+The first `count` rows are solved in order, and the results of rows that are not reached are zero.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,141 +11,129 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.algebra.layout import PyTree
-from jaxtr.algebra.vectors import at_most_once, read, select, write
-from jaxtr.core.result import History, Result
-from jaxtr.core.state import State
+from jaxtr.algebra.vectors import read, select, write
+from jaxtr.core.result import Result
 from jaxtr.core.status import Status
-from jaxtr.driver.running.solving import Run
+from jaxtr.driver.running.slices import Allowance
+from jaxtr.driver.running.solving import Carry
 from jaxtr.sensitivity import implicit
+from jaxtr.studies.batch import rounds
 from jaxtr.studies.batch.problem import Shared, first_row
 from jaxtr.studies.batch.rows import Rows, length
-from jaxtr.xla import lanes
+from jaxtr.studies.start_bar import NO_VALUES, lowest_values
 from jaxtr.xla.programs import jaxprs
 
-# Told the number of finished runs before and after each round.
-Report = Callable[[Array, Array], None]
+# Told the number of finished runs before and after each round, and their `lowest_values`.
+Report = Callable[[Array, Array, Array], None]
 
 
-class Schedule(NamedTuple):
-    """Traced for one shape of row, and then good for any number of them."""
+class Lanes(NamedTuple):
+    """The runs under way. With a width above 1, each field has a leading axis of that length."""
 
-    run: Callable[[Rows, Array, Report | None], Result]
-    result: Result  # The shapes of one result.
-    jaxpr: Any  # Of the work on one row.
+    carry: Carry
+    index: Array  # Of the row.
+    fresh: Array  # It has just been given that row, and its carry is still the last run's.
 
 
-def plan(problem: Shared, rows: Rows, width: int, first_stage_only: bool = False) -> Schedule:
-    """The schedule that keeps `width` runs under way at a time."""
-    row = first_row(rows)
+class Progress(NamedTuple):
+    """How far a schedule has come."""
+
+    lanes: Lanes
+    finished: Array
+    results: Result
+    work: Array  # That of the busiest lane in each round, since the others wait for it.
+
+
+def whole(shared: Shared, rows: Rows, width: int, count: Array, report: Report | None) -> Result:
+    """Every run's result, with `width` runs under way at a time."""
     if width > 1:
-        return _from_queue(problem, row, width, first_stage_only)
-    return _in_turn(problem.solve_in_first_stage if first_stage_only else problem.solve, row)
+        start = first_lanes(shared, first_row(rows), width, None), jnp.zeros_like(count)
+        return advance(shared, rows, count, None, *start, report=report)[0].results
+    solve, constants, shapes, _ = _traced(shared.solve, first_row(rows))
+
+    def body(index: Array, carry: tuple[Result, Array]) -> tuple[Result, Array]:
+        results, lowest = carry
+        result = solve(constants, jax.tree.map(lambda leaf: read(leaf, index), rows))
+        if report is not None:
+            lowest = jnp.minimum(lowest, lowest_values(jnp, result.fun, result.status))
+            report(index, index + 1, lowest)
+        return jax.tree.map(lambda leaf, new: write(leaf, index, new), results, result), lowest
+
+    start = _blank(shapes, length(rows)), jnp.array(NO_VALUES)
+    return lax.fori_loop(jnp.zeros_like(count), count, body, start)[0]
 
 
-def _in_turn(solve_one: Callable[[Rows], Result], row: Rows) -> Schedule:
-    """Without `vmap` a run takes only the branches that it needs."""
-    solve, constants, shapes, jaxpr = _traced(solve_one, row)
-
-    def run(rows: Rows, count: Array, report: Report | None) -> Result:
-        def body(index: Array, results: Result) -> Result:
-            result = solve(constants, jax.tree.map(lambda leaf: read(leaf, index), rows))
-            if report is not None:
-                report(index, index + 1)
-            return jax.tree.map(lambda leaf, new: write(leaf, index, new), results, result)
-
-        return lax.fori_loop(jnp.zeros_like(count), count, body, _blank(shapes, length(rows)))
-
-    return Schedule(run, shapes, jaxpr)
+def first_lanes(shared: Shared, row: Rows, width: int, only: int | None) -> Lanes:
+    lane = Lanes(rounds.first_carry(shared.begin(row), only), jnp.int32(0), jnp.ones((), bool))
+    if width == 1:
+        return lane
+    lanes = jax.tree.map(lambda leaf: lax.broadcast(leaf, (width,)), lane)
+    return lanes._replace(index=jnp.arange(width, dtype=jnp.int32))
 
 
-class _Lane(NamedTuple):
-    state: State
-    history: History | None
-    fresh: Array  # It has just been given a row, and its state is still the last run's.
+def advance(
+    shared: Shared,
+    rows: Rows,
+    count: Array,
+    only: int | None,
+    lanes: Lanes,
+    finished: Array,
+    allowance: Allowance | None = None,
+    report: Report | None = None,
+) -> tuple[Progress, Any]:
+    """Go on until the rows or the allowance are used up. Also gives the jaxpr of a round.
 
+    A lane whose run ends takes the next row. Pausing changes no run.
+    """
+    width, is_wide = lanes.index.size, lanes.index.ndim > 0
 
-def _from_queue(problem: Shared, row: Rows, width: int, first_stage_only: bool) -> Schedule:
-    """Lanes step together until half of them wait. Then those are judged, or take the next row."""
+    def one_round(operands: tuple[Rows, Lanes, Allowance | None]) -> rounds.Round:
+        row, lane, left = operands
+        run = shared.begin(row)
+        if is_wide:
+            carry = select(lane.fresh, rounds.first_carry(run, only), lane.carry)
+            return rounds.in_lanes(run, only, carry, left, lane.index < count)
+        assert left is not None
+        carry = lax.cond(lane.fresh, lambda: rounds.first_carry(run, only), lambda: lane.carry)
+        return rounds.alone(run, only, carry, left)
 
-    def numbers(run: Run) -> range:
-        return range(1 if first_stage_only else len(run.plan.tasks))
+    sample = first_row(rows), first_row(lanes) if is_wide else lanes, allowance
+    play, constants, shapes, jaxpr = _traced(one_round, sample)
 
-    def can_step(run: Run, state: State) -> Array:
-        return run.plan.can_step(state, run.limits, 0 if first_stage_only else None)
-
-    def blank_lane(row: Rows) -> _Lane:
-        return _Lane(*problem.begin(row).first_carry(), jnp.ones((), bool))
-
-    def one_round(operands: tuple[Rows, _Lane, Array]) -> tuple[_Lane, Result]:
-        row, lane, busy = operands
-        run = problem.begin(row)
-        state, history = select(lane.fresh, run.first_carry(), lane[:2])
-        # A lane with no row left must not step, nor be seen by callbacks.
-        state = state._replace(status=jnp.where(busy, state.status, int(Status.STEP_LIMIT)))
-
-        def most_can_step(carry: tuple[State, Any]) -> Array:
-            stepping = can_step(run, carry[0])
-            return lanes.outnumber(stepping, busy & ~stepping)
-
-        def one_pass(carry: tuple[State, Any]) -> tuple[State, Any]:
-            return _pass_in_own_stage(run, numbers(run), *carry)
-
-        state, history = lax.while_loop(most_can_step, one_pass, (state, history))
-        state = run.plan.judged(state, run.plan.units(run.plan.entered(0, state)), run.limits)
-        ended = ~can_step(run, state)
-        result = run.result(state, history)
-        status = jnp.where(run.plan.goes_on(state, run.limits), state.status, result.status)
-        return _Lane(state, history, ended), dataclasses.replace(result, status=status)
-
-    lane = blank_lane(row)
-    advance, constants, (_, shapes), jaxpr = _traced(one_round, (row, lane, lane.fresh))
-
-    def run(rows: Rows, count: Array, report: Report | None) -> Result:
-        def body(carry: Any) -> Any:
-            each, index, finished, results = carry
-            busy = index < count
+    def body(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        (lanes, before, results, work), _, lowest = carry
+        left = None if allowance is None else Allowance(*(each - work for each in allowance))
+        index, busy = lanes.index, lanes.index < count
+        if is_wide:
             taken = jax.tree.map(lambda leaf: leaf[jnp.minimum(index, count - 1)], rows)
-            each, latest = jax.vmap(advance, (None, 0))(constants, (taken, each, busy))
-            ended = busy & each.fresh
-            target = jnp.where(ended, index, length(rows))
+            played = jax.vmap(play, (None, (0, 0, None)))(constants, (taken, lanes, left))
+            target = jnp.where(busy, index, length(rows))
             results = jax.tree.map(
-                lambda leaf, new: leaf.at[target].set(new, mode="drop"), results, latest
+                lambda leaf, new: leaf.at[target].set(new, mode="drop"), results, played.result
             )
-            rank = finished + jnp.cumsum(ended.astype(count.dtype), dtype=count.dtype)
-            if report is not None:
-                report(finished, rank[-1])
-            return each, jnp.where(ended, width + rank - 1, index), rank[-1], results
+        else:
+            played = play(constants, (jax.tree.map(lambda a: read(a, index), rows), lanes, left))
+            results = jax.tree.map(lambda a, new: write(a, index, new), results, played.result)
 
-        each = jax.tree.map(lambda leaf: lax.broadcast(leaf, (width,)), lane)
-        index = jnp.arange(width, dtype=count.dtype)
-        start = (each, index, jnp.zeros_like(count), _blank(shapes, length(rows)))
-        return lax.while_loop(lambda carry: carry[2] < count, body, start)[-1]
+        ended = busy & (played.result.status != Status.RUNNING)
+        rank = ended.astype(jnp.int32)
+        rank = before + (jnp.cumsum(rank, dtype=rank.dtype) if is_wide else rank)
+        finished, gain = jnp.max(rank), jnp.max(played.work)
+        if report is not None:
+            values = jnp.where(ended, played.result.fun, jnp.nan)
+            lowest = jnp.minimum(lowest, lowest_values(jnp, values, played.result.status))
+            report(before, finished, lowest)
+        index = jnp.where(ended, width + rank - 1, index)
+        after = Progress(Lanes(played.carry, index, ended | played.is_spoilt), finished, results, work)
+        goes_on = finished < count
+        if allowance is not None:
+            # If nothing has happened, the next pass costs more than the allowance has left.
+            goes_on &= (work + gain < allowance.pause_after) & ((gain > 0) | (finished > before))
+        return after._replace(work=work + gain), goes_on, lowest
 
-    return Schedule(run, shapes, jaxpr)
-
-
-def _pass_in_own_stage(
-    run: Run, numbers: range, before: State, history: History | None
-) -> tuple[State, Any]:
-    """Under `vmap`: one pass for each lane that can step. A stage with no lane costs nothing."""
-    plan = run.plan
-
-    def make_pass(number: int, live: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-        entered = plan.with_fresh_model(number, plan.entered(number, before))
-        # Other lanes take no step, so that they cannot prolong the subproblem's loop.
-        course = entered.progress._replace(starting=entered.progress.starting | ~live)
-        after, trial = plan.advance(number, entered._replace(progress=course), run.limits)
-        history, after = run.observe(carry[1], entered, after, trial, live)
-        return select(live, plan.left(number, after, before), carry[0]), history
-
-    carry = (before, history)
-    for number in numbers:
-        live = plan.can_step(before, run.limits, number)
-        if len(numbers) == 1:
-            return make_pass(number, live, carry)
-        once = functools.partial(make_pass, number, live)
-        carry = at_most_once(lanes.any_lane(live), once, carry)[1]
-    return carry
+    start = Progress(lanes, finished, _blank(shapes.result, length(rows)), jnp.int32(0))
+    carry = start, finished < count, jnp.array(NO_VALUES)
+    return lax.while_loop(lambda carry: carry[1], body, carry)[0], jaxpr
 
 
 def _traced(function: Callable[[Any], Any], operand: Any) -> tuple[Any, list[Array], Any, Any]:

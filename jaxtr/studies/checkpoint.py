@@ -1,0 +1,163 @@
+"""The file in which a study saves its finished runs. Later releases must go on reading it.
+
+Format 1, with little-endian integers:
+
+    "jaxtr study\\n", the format (4 bytes)
+    the commit: where the body ends (8 bytes), and its CRC-32 (4 bytes)
+    the body, as arrays in NumPy's .npy format:
+        a JSON text, with the study's `Identity` and the names of the columns
+        for each save, the indices of the new rows and then their part of each column
+
+A save appends, and only then moves the commit, in one write within a disk sector. So it costs only
+its new rows, and whatever a kill or a full disk leaves beyond the commit is ignored.
+"""
+
+import contextlib
+import io
+import json
+import os
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxtr.studies.batch.ledger import Ledger
+from jaxtr.studies.identity import Identity
+
+_MAGIC, _FORMAT = b"jaxtr study\n", 1
+_HEAD = struct.Struct(f"<{len(_MAGIC)}sIQI")
+
+
+class Checkpoint:
+    def __init__(self, file: io.FileIO, saved: np.ndarray, names: list[str]) -> None:
+        self._file, self._is_saved, self._names, self._has_warned = file, saved, names, False
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(cls, path: Any, identity: Identity, ledger: Ledger) -> Iterator[Self]:
+        """Enter the file's runs in the ledger, or create the file."""
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, or None; got {path!r}.")
+        path = os.fspath(path)
+        try:
+            if not os.path.exists(path):
+                _create(path, {"identity": identity._asdict(), "columns": [*_columns(ledger)]})
+            file = io.FileIO(path, "r+")
+        except OSError as error:
+            cause = f"The checkpoint {path!r} cannot be written: {error.strerror}."
+            raise OSError(error.errno, f"{cause} Choose another path.") from error
+        with file:
+            _lock(file)
+            names = _load(file, identity, ledger)
+            yield cls(file, ledger.is_finished.copy(), names)
+
+    def save(self, ledger: Ledger) -> None:
+        """Add the runs that are new. A study is worth more than its file, so a failure only warns."""
+        new, columns = np.flatnonzero(ledger.is_finished & ~self._is_saved), _columns(ledger)
+        if not new.size:
+            return
+        try:
+            _append(self._file, _encoded(new, *(columns[n].take(new, 0) for n in self._names)))
+            self._is_saved[new] = True
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"The checkpoint {self._file.name!r} cannot be written: {error.strerror}. It "
+                    "keeps its earlier runs. The study goes on, and saves the rest once it can.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+
+
+def _columns(ledger: Ledger) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(ledger.results)
+    named = {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    return named | {"was_handed_over": ledger.was_handed_over}
+
+
+def _encoded(*arrays: np.ndarray) -> memoryview:
+    buffer = io.BytesIO()
+    for array in arrays:
+        # The format has no name for JAX's narrow dtypes, such as bfloat16.
+        is_named = np.issubdtype(array.dtype, np.number) or array.dtype.kind in "bU"
+        np.save(buffer, array if is_named else array.view(f"V{array.itemsize}"), allow_pickle=False)
+    return buffer.getbuffer()
+
+
+def _create(path: str, description: dict[str, Any]) -> None:
+    """Under another name at first, so that a kill leaves a whole file or none."""
+    body, draft = _encoded(np.array(json.dumps(description))), f"{path}.{os.getpid()}.tmp"
+    try:
+        with io.FileIO(draft, "w") as file:
+            head = _HEAD.pack(_MAGIC, _FORMAT, _HEAD.size + len(body), zlib.crc32(body))
+            _write(file, 0, head + body)
+        os.replace(draft, path)
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(draft)
+
+
+def _append(file: io.FileIO, block: memoryview) -> None:
+    file.seek(0)  # The commit is read anew, since Ctrl-C may have cut the last save short.
+    *kind, end, crc = _HEAD.unpack(file.read(_HEAD.size))
+    _write(file, end, block)
+    _write(file, 0, _HEAD.pack(*kind, end + len(block), zlib.crc32(block, crc)))
+
+
+def _write(file: io.FileIO, position: int, data: Any) -> None:
+    file.seek(position)
+    while len(data):
+        data = data[file.write(data) :]
+    os.fsync(file.fileno())
+
+
+def _lock(file: io.FileIO) -> None:
+    """Two writers would ruin the file. Windows and some network file systems have no such lock."""
+    with contextlib.suppress(ImportError, OSError):
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise _refusal(file, "is in use by another study", "Wait for that to end") from None
+
+
+def _load(file: io.FileIO, identity: Identity, ledger: Ledger) -> list[str]:
+    """Check the file and enter its runs. Returns the names of its columns."""
+    content = file.readall()
+    if len(content) < _HEAD.size or not content.startswith(_MAGIC):
+        raise _refusal(file, "is damaged, or is not a file that multistart wrote")
+    _, version, end, crc = _HEAD.unpack_from(content)
+    if version != _FORMAT:
+        cause = f"has format {version}, so it is damaged or from a later release"
+        raise _refusal(file, cause, "Upgrade jaxtr")
+    if not _HEAD.size < end <= len(content):
+        raise _refusal(file, "is damaged: it has been cut short")
+    if zlib.crc32(memoryview(content)[_HEAD.size : end]) != crc:
+        raise _refusal(file, "is damaged: its checksum is wrong")
+
+    body, columns = io.BytesIO(content), _columns(ledger)
+    body.seek(_HEAD.size)
+    description = json.loads(str(np.load(body, allow_pickle=False)))
+    differences, names = identity.differences(description["identity"]), description["columns"]
+    if differences or not columns.keys() >= set(names):
+        cause = f"belongs to a study with {' and '.join(differences or ['other outputs'])}"
+        raise _refusal(file, cause, "Repeat the call that wrote it, delete it")
+    while body.tell() < end:
+        rows = np.load(body, allow_pickle=False)
+        for column in map(columns.__getitem__, names):
+            part = np.load(body, allow_pickle=False)
+            column[rows] = part.view(column.dtype) if part.dtype.kind == "V" else part
+        ledger.is_finished[rows] = True
+    return names
+
+
+def _refusal(file: io.FileIO, cause: str, remedy: str = "Restore it, delete it") -> ValueError:
+    return ValueError(
+        f"The checkpoint {file.name!r} {cause}. It is unchanged. {remedy}, or choose another path."
+    )
