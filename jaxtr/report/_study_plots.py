@@ -1,12 +1,13 @@
 """Draw what a multi-start study found."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxtr.core.status import Status
 from jaxtr.report._pyplot import import_pyplot
 from jaxtr.studies.grouping import as_matrix
-from jaxtr.studies.study import Study
+from jaxtr.studies.study import By, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,9 @@ def plot_values(study: Study, *, ax: "Axes | None" = None) -> "Axes":
         The axes. Save them with `ax.figure.savefig(path)`.
     """
     _check(study, "plot_values")
-    values, success = np.asarray(study.results.fun, float), np.asarray(study.results.success)
+    started = _was_started(study)
+    values = np.asarray(study.results.fun, float)[started]
+    success = np.asarray(study.results.success)[started]
     order = np.flatnonzero(np.isfinite(values))
     order = order[np.argsort(values[order], kind="stable")]
     ax = ax or _new_axes(4.4)
@@ -55,7 +58,7 @@ def plot_values(study: Study, *, ax: "Axes | None" = None) -> "Axes":
 def plot_basins(
     study: Study,
     *,
-    by: Literal["x", "value"] = "x",
+    by: By = "x",
     tolerance: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -65,7 +68,7 @@ def plot_basins(
 
     Args:
         study: What `multistart` returns.
-        by: Whether minima are told apart by "x" or by "value".
+        by: Whether minima are told apart by "x", by "value" or by a function of x.
         tolerance: How far apart they must be, as for `Study.minima`.
         ax: Where to draw; a new figure by default.
 
@@ -80,12 +83,13 @@ def plot_basins(
         )
     minima = study.minima(by=by, tolerance=tolerance)
     ax = ax or _new_axes(4.8)
-    size = float(np.clip(6e4 / len(starts), 0.3, 30))
+    started = _was_started(study)
+    size = float(np.clip(6e4 / max(started.sum(), 1), 0.3, 30))
 
     def draw(indices: np.ndarray, colour: str, label: str) -> None:
         if len(indices):
             label = f"{label} ({len(indices):,})"
-            many = len(starts) > _MOST_VECTOR_MARKS
+            many = started.sum() > _MOST_VECTOR_MARKS
             x, y = starts[indices].T
             ax.scatter(x, y, size, colour, linewidths=0, label=label, rasterized=many)
 
@@ -94,22 +98,27 @@ def plot_basins(
     for minimum, colour in zip(minima, _COLOURS, strict=False):
         draw(minimum.indices, colour, f"f = {minimum.fun:.4g}")
         ax.plot(*ends[minimum.indices[0]], "*", color=colour, markersize=14, markeredgecolor="k")
-    draw(np.flatnonzero(~np.asarray(study.results.success)), "k", "not converged")
+    draw(np.flatnonzero(started & ~np.asarray(study.results.success)), "k", "not converged")
     ax.set_xlabel("First variable")
     ax.set_ylabel("Second variable")
-    ax.legend(
-        title="Minimum (starts)",
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        fontsize="small",
-        markerscale=(30 / size) ** 0.5,
-    )
+    if started.any():
+        ax.legend(
+            title="Minimum (starts)",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            fontsize="small",
+            markerscale=(30 / size) ** 0.5,
+        )
     return ax
 
 
 def _check(study: Any, name: str) -> None:
     if not isinstance(study, Study) or study.results.status.ndim != 1:
         raise TypeError(f"{name} takes one study: {name}(jaxtr.multistart(fun, starts)).")
+
+
+def _was_started(study: Study) -> np.ndarray:
+    return np.asarray(study.results.status) != Status.NOT_STARTED
 
 
 def _new_axes(height: float) -> "Axes":

@@ -17,6 +17,7 @@ import io
 import json
 import os
 import struct
+import time
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -30,11 +31,13 @@ from jaxtr.studies.identity import Identity
 
 _MAGIC, _FORMAT = b"jaxtr study\n", 1
 _HEAD = struct.Struct(f"<{len(_MAGIC)}sIQI")
+_SECONDS_BETWEEN_SAVES = 2.0
 
 
 class Checkpoint:
     def __init__(self, file: io.FileIO, saved: np.ndarray, names: list[str]) -> None:
         self._file, self._is_saved, self._names, self._has_warned = file, saved, names, False
+        self._saved_at = time.perf_counter()
 
     @classmethod
     @contextlib.contextmanager
@@ -55,6 +58,11 @@ class Checkpoint:
             names = _load(file, identity, ledger)
             yield cls(file, ledger.is_finished.copy(), names)
 
+    def save_if_due(self, ledger: Ledger) -> None:
+        if time.perf_counter() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
+            self.save(ledger)
+            self._saved_at = time.perf_counter()
+
     def save(self, ledger: Ledger) -> None:
         """Add the runs that are new. A study is worth more than its file, so a failure only warns."""
         new, columns = np.flatnonzero(ledger.is_finished & ~self._is_saved), _columns(ledger)
@@ -70,7 +78,7 @@ class Checkpoint:
                     f"The checkpoint {self._file.name!r} cannot be written: {error.strerror}. It "
                     "keeps its earlier runs. The study goes on, and saves the rest once it can.",
                     RuntimeWarning,
-                    stacklevel=4,
+                    stacklevel=2,
                 )
 
 

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxtr.algebra import layout
 from jaxtr.driver.compiling import compiled
 from jaxtr.driver.compiling.programs import Captured
+from jaxtr.studies.batch import program
 from jaxtr.studies.batch.problem import Shared, first_row
 from jaxtr.studies.batch.rows import Rows, from_host, to_host
 
@@ -46,7 +48,9 @@ class Identity(NamedTuple):
         return found if found or is_same else [_OBJECTIVE]
 
 
-def of(stored: Rows, rows: Rows, shared: Shared, limits: dict[str, Any]) -> Identity:
+def of(
+    stored: Rows, rows: Rows, shared: Shared, mesh: Mesh | None, limits: dict[str, Any]
+) -> Identity:
     """`stored` is `rows` on the host. `limits` are as given, since their defaults may change."""
     row, settings = from_host(first_row(stored), rows), shared.settings
     problem, test = shared.of(row), settings.test
@@ -69,16 +73,22 @@ def of(stored: Rows, rows: Rows, shared: Shared, limits: dict[str, Any]) -> Iden
         "another stop function": settings.hooks.stop,
         "another preconditioner": settings.hooks.preconditioners or None,
     }
-    value = compiled.call(_value, shared, row)
+    value = compiled.call(_value, shared, row, layout.Static(mesh))
     release = f"jaxtr {_version()}, JAX {jax.__version__}"
     tolerance = float(jnp.finfo(value.dtype).eps) ** 0.5
     return Identity(_digests(inputs), _digests(functions), release, float(value), tolerance)
 
 
-def _value(shared: Shared, row: Rows) -> jax.Array:
-    problem = shared.of(row)
-    x = problem.start()
-    return problem.objective().value_and_aux(layout.to_vector(x), x)[0]
+def _value(shared: Shared, row: Rows, mesh: layout.Static) -> jax.Array:
+    def evaluate(shared: Shared, row: Rows) -> jax.Array:
+        problem = shared.of(row)
+        x = problem.start()
+        return problem.objective().value_and_aux(layout.to_vector(x), x)[0]
+
+    if mesh.content is None:
+        return evaluate(shared, row)
+    whole = PartitionSpec()
+    return program.on_each_device(evaluate, mesh.content, shared, row, whole, whole)
 
 
 def _version() -> str:

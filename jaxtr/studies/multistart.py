@@ -13,7 +13,6 @@ from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.ranges import is_count
-from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
@@ -23,6 +22,7 @@ from jaxtr.driver.running.observers import Observers
 from jaxtr.driver.running.plain import thawed
 from jaxtr.studies import identity
 from jaxtr.studies.batch import memory, program, threads
+from jaxtr.studies.batch.pieces import Options
 from jaxtr.studies.batch.problem import Shared
 from jaxtr.studies.batch.rows import Rows, blank_start, length, outline, split
 from jaxtr.studies.checkpoint import Checkpoint
@@ -117,40 +117,45 @@ def multistart(
         device, is_plain = _device(mesh, arrays), _is_plain(mesh, arrays, seconds, checkpoint)
         if batch_size is None:
             batch_size = 1 if _is_cpu(device) else memory.fitting_width(rows, shared, mesh, device)
-        if not is_plain:
-            options = Static((int(batch_size), mesh, bool(progress)))
-            results, x0 = compiled.call(program.solve_all, rows, shared, options)
-            if callback is not None:
-                jax.block_until_ready(results)
-            return Study(thawed(results), layout.thaw(x0))
-
-        is_local = mesh is None and all(len(leaf.devices()) == 1 for leaf in arrays)
-        home = device if is_local and any(leaf.committed for leaf in arrays) else None
-        share = -(-length(rows) // (1 if mesh is None else mesh.size))
-        team = threads.Team(rows, shared, min(int(batch_size), share), mesh, home)
-        try:
-            with contextlib.ExitStack() as stack:
-                saved = None
-                if checkpoint is not None:
-                    keywords_given = {"max_steps": max_steps, "max_evaluations": max_evaluations}
-                    found = identity.of(team.ledger.rows, rows, shared, keywords_given)
-                    saved = stack.enter_context(Checkpoint.opened(checkpoint, found, team.ledger))
-                in_parallel = is_local and _is_cpu(device) and not _in_context()
-                team.solve(in_parallel, seconds, saved, bool(progress))
-        except KeyboardInterrupt as interrupt:
-            interrupt.study = _study(team.results(), rows, mesh, home)  # type: ignore[attr-defined]
-            raise
-        return _study(team.results(), rows, mesh, home)
+        if is_plain:
+            team = _team(rows, shared, int(batch_size), mesh, device, arrays)
+            saving: Any = contextlib.nullcontext()
+            if checkpoint is not None:
+                given = {"max_steps": max_steps, "max_evaluations": max_evaluations}
+                known_as = identity.of(team.ledger.rows, rows, shared, mesh, given)
+                saving = Checkpoint.opened(checkpoint, known_as, team.ledger)
+            try:
+                with saving as saved:
+                    team.solve(seconds, saved, bool(progress))
+            except KeyboardInterrupt as interrupt:
+                interrupt.study = _study(team, rows)  # type: ignore[attr-defined]
+                raise
+            return _study(team, rows)
+        options = Static((int(batch_size), mesh, bool(progress)))
+        results, x0 = compiled.call(program.solve_all, rows, shared, options)
+        if callback is not None:
+            jax.block_until_ready(results)
+    return Study(thawed(results), layout.thaw(x0))
 
 
-def _study(results: Result, rows: Rows, mesh: Mesh | None, home: Any) -> Study:
+def _team(
+    rows: Rows, shared: Shared, width: int, mesh: Mesh | None, device: Any, arrays: list[jax.Array]
+) -> threads.Team:
+    is_local = mesh is None and all(len(leaf.devices()) == 1 for leaf in arrays)
+    home = device if is_local and any(leaf.committed for leaf in arrays) else None
+    share = -(-length(rows) // (1 if mesh is None else mesh.size))
+    on_one_cpu = is_local and _is_cpu(device) and not _in_context()
+    return threads.Team(rows, shared, Options(min(width, share), mesh, home), on_one_cpu)
+
+
+def _study(team: threads.Team, rows: Rows) -> Study:
     """On a mesh, placed as `program.solve_all` places it."""
-    starts = rows.x0
+    starts, (_, mesh, home) = rows.x0, team.options
     if mesh is not None:
         is_even = length(rows) % mesh.size == 0
         home = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if is_even else PartitionSpec())
         starts = jax.device_put(starts, home)
-    return Study(thawed(jax.device_put(results, home)), layout.thaw(starts))
+    return Study(thawed(jax.device_put(team.results(), home)), layout.thaw(starts))
 
 
 def _is_plain(mesh: Mesh | None, arrays: list[jax.Array], seconds: Any, checkpoint: Any) -> bool:

@@ -1,6 +1,5 @@
 """Limits on work and time, Ctrl-C, and the slices that serve them."""
 
-import itertools
 import signal
 import sys
 import types
@@ -16,7 +15,6 @@ from jaxtr import Status
 from jaxtr.driver.compiling import compiled
 from jaxtr.driver.reading import inputs
 from jaxtr.driver.running import slices
-from jaxtr.studies import deadline
 from tests.core.test_stages import slanted
 from tests.driver.calls import QUICK, compilations, distance
 from tests.helpers import rosenbrock, rosenbrock_start
@@ -138,17 +136,6 @@ def test_max_time(calls):
         jax.jit(lambda x: jaxtr.minimize(rosenbrock, x, max_time=1))(START)
 
 
-def test_max_time_of_a_study(monkeypatch):
-    clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)
-    monkeypatch.setattr(deadline, "time", clock)
-    starts = np.stack([START, -START])
-    whole, ample, short = (
-        jaxtr.multistart(rosenbrock, starts, max_time=t, **QUICK).results for t in (None, 1e3, 4.5)
-    )
-    jax.tree.map(np.testing.assert_array_equal, ample, whole)
-    assert (short.status == Status.STEP_LIMIT).all() and 8 < short.nfev[0] == short.nfev[1]
-
-
 def test_ctrl_c_is_heard_long_before_the_run_would_end(monkeypatch, request):
     # A job that a shell starts in the background ignores the signal.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -175,8 +162,9 @@ def test_progress_without_tqdm_is_plain_lines(monkeypatch, capsys):
         .err.splitlines()[-1]
         .startswith(f"jaxtr: {result.nfev - 1} steps, value=")
     )
-    jaxtr.multistart(rosenbrock, np.stack([START, -START]), progress=True, **QUICK)
-    assert capsys.readouterr().err.splitlines()[-1] == "jaxtr: 2/2 starts"
+    study = jaxtr.multistart(rosenbrock, np.stack([START, -START]), progress=True, **QUICK)
+    last = capsys.readouterr().err.splitlines()[-1]
+    assert last == f"jaxtr: 2/2 starts, best={study.best.fun:.8g}"
 
 
 @pytest.mark.parametrize(

@@ -7,16 +7,25 @@ arguments, it is one of two processes that have two devices each.
 import contextlib
 import re
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxtr
 from tests.adapters import data_parallel
-from tests.studies.shared import as_an_accelerator, assert_matches_solo, himmelblau, scattered
+from tests.studies.shared import (
+    as_an_accelerator,
+    assert_matches_solo,
+    assert_same,
+    himmelblau,
+    scattered,
+    timed_by_work,
+)
 
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 COLLECTIVE = (
@@ -37,7 +46,7 @@ def check_starts_are_spread(mesh, count, batch_size, context=False):
     starts[2] = np.nan
     with jax.set_mesh(mesh) if context else contextlib.nullcontext():
         if count % mesh.size:
-            study = solve(starts)
+            study = jax.jit(solve)(starts)
         else:
             # On a cluster, each process draws the same starts for itself.
             spec = P(mesh.axis_names)
@@ -53,6 +62,39 @@ def check_starts_are_spread(mesh, count, batch_size, context=False):
     if jax.process_index() == 0:
         assert sum(minimum.count for minimum in study.minima()) == count - 1
         assert study.best.success and f"{count - 1} converged" in repr(study)
+
+
+def check_a_plain_call_pauses_and_goes_on(mesh, count, batch_size, context=False):
+    def solve(**options):
+        given = starts if count % mesh.size else placed(starts, mesh, P(mesh.axis_names))
+        return jaxtr.multistart(
+            himmelblau, given, mesh=mesh, batch_size=batch_size, **SETTINGS, **options
+        )
+
+    starts, within = scattered(count), jax.set_mesh(mesh) if context else contextlib.nullcontext()
+    with within, tempfile.TemporaryDirectory() as folder, timed_by_work(0.05):
+        short = solve(max_time=1.5, checkpoint=f"{folder}/study")
+        resumed, whole = solve(checkpoint=f"{folder}/study"), solve()
+    assert short[0].success and short[-1].status == jaxtr.Status.NOT_STARTED
+    assert_same(resumed, whole)
+    assert_matches_solo(whole.results, himmelblau, starts, **SETTINGS)
+    share = count if count % mesh.size else count // mesh.size
+    assert whole.results.x.addressable_shards[0].data.shape == (share, 2)
+    assert len(jaxtr.Study.join([short, whole[2:]])) == 2 * count - 2
+
+
+def check_sharded_data_have_a_time_limit(mesh):
+    data = placed(np.arange(8.0), mesh, P(mesh.axis_names))
+    study = jaxtr.multistart(
+        lambda x, data: jnp.sum((x - data) ** 2), np.ones(3), data, max_time=1e3, **SETTINGS
+    )
+    np.testing.assert_allclose(study.results.x, 3.5)
+
+
+def check_several_processes_share_no_clock_or_file(mesh):
+    for options in ({"max_time": 1}, {"checkpoint": "unused"}):
+        with pytest.raises(ValueError, match="several processes"):
+            jaxtr.multistart(himmelblau, scattered(4), mesh=mesh, **options)
 
 
 def check_memory_is_planned_for_a_mesh(mesh):
@@ -113,6 +155,9 @@ def main(port=None, rank=None):
     if port is None:
         check_starts_are_spread(square, 12, None, context=True)
         check_starts_are_spread(line, 9, 2)
+        check_a_plain_call_pauses_and_goes_on(square, 32, None, context=True)
+        check_a_plain_call_pauses_and_goes_on(line, 41, 2)
+        check_sharded_data_have_a_time_limit(square)
         check_memory_is_planned_for_a_mesh(square)
         check_parameters_stay_sharded(square, "auto")
         check_parameters_stay_sharded(line, "newton-cg")
@@ -120,6 +165,7 @@ def main(port=None, rank=None):
         data_parallel.check_devices_that_would_disagree_are_refused(line)
     else:
         check_starts_are_spread(square, 12, None)
+        check_several_processes_share_no_clock_or_file(square)
         check_parameters_stay_sharded(line, "lbfgs")
     print("All checks passed.")
 

@@ -1,6 +1,7 @@
 """Objectives with known minima, and a comparison with `minimize`."""
 
 import contextlib
+import types
 from unittest import mock
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 import jaxtr
 from jaxtr.studies import multistart
-from jaxtr.studies.batch import memory
+from jaxtr.studies.batch import memory, pace, pieces, threads
 
 # From Himmelblau's equations x² + y = 11 and x + y² = 7, which reduce to a quartic in x.
 _ROOTS = np.sort(np.roots([1, 0, -22, 1, 114]).real)
@@ -58,3 +59,35 @@ def as_an_accelerator(limit):
         mock.patch.multiple(memory, limit_of=lambda device: limit, fitting_width=noted),
     ):
         yield chosen
+
+
+def assert_same(found, wanted, rows=slice(None)):
+    """Bit for bit, in these rows."""
+    for pair in zip(*map(jax.tree.leaves, (found, wanted)), strict=True):
+        arrays = [np.atleast_1d(leaf)[rows] for leaf in pair]
+        np.testing.assert_array_equal(*arrays, strict=True)
+
+
+@contextlib.contextmanager
+def timed_by_work(seconds_each, cores=1, after_each=lambda clock: None):
+    """Time passes only with each evaluation or product. Gives the clock, as `now` and `slices`."""
+    clock, advance = types.SimpleNamespace(now=1.0, slices=0), pieces.Piece.advance
+
+    def timed(piece, *operands):
+        output = advance(piece, *operands)
+        if len(piece.indices):
+            clock.now += seconds_each * output[1]
+            clock.slices += 1
+            after_each(clock)
+        return output
+
+    def sleep(seconds):
+        clock.now += max(seconds, seconds_each / 10)
+
+    time = types.SimpleNamespace(perf_counter=lambda: clock.now, sleep=sleep)
+    with (
+        mock.patch.object(pieces.Piece, "advance", timed),
+        mock.patch.object(pace, "time", time),
+        mock.patch.multiple(threads, time=time, cores=lambda: cores),
+    ):
+        yield clock

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxtr
-from jaxtr.studies.batch import pieces, threads
+from jaxtr.driver.compiling import compiled
+from jaxtr.studies.batch import threads
 from tests.studies.shared import HIMMELBLAU_MINIMA, assert_matches_solo, himmelblau, scattered
 
 SETTINGS = {"method": "lbfgs", "gtol": 1e-6, "history": 3}
@@ -41,6 +42,20 @@ def test_any_number_of_starts_reaches_the_true_minima(count):
     assert sorted(found) == sorted(filter(None, expected))
 
 
+def test_unseen_matches_a_landscape_whose_basins_are_known():
+    # Each well of the sine holds an equal share of the box, whichever a given start falls into.
+    wells, errors = 400, []
+    for seed in range(10):
+        starts = np.random.default_rng(seed).uniform(0, wells, 300)
+        study = jaxtr.multistart(
+            lambda x: jnp.cos(2 * np.pi * x), starts, method="fatra", gtol=1e-6
+        )
+        found = [minimum.x for minimum in study.minima()]
+        np.testing.assert_allclose(np.mod(found, 1), 0.5, atol=1e-6)
+        errors.append(study.unseen() - (1 - len(found) / wells))
+    assert abs(np.mean(errors)) < 0.03 and np.abs(errors).max() < 0.1
+
+
 def test_threads_share_one_trace_for_each_call_and_the_callers_settings():
     traces = []
 
@@ -56,32 +71,24 @@ def test_threads_share_one_trace_for_each_call_and_the_callers_settings():
 
 
 def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
-    prepared, meeting, met = threads.compiled.prepared, threading.Barrier(3, timeout=60), set()
+    prepared, meeting, met = compiled.prepared, threading.Barrier(3, timeout=60), set()
 
     def meeting_first(*operands):
         program = prepared(*operands)
 
-        def run(*piece):
+        def run(*piece, **cursor):
             # An empty piece only compiles.
-            if piece[1] and len(met) < 3 and threading.current_thread() not in met:
+            if piece[1].any() and len(met) < 3 and threading.current_thread() not in met:
                 met.add(threading.current_thread())
                 meeting.wait()
-            return program(*piece)
+            return program(*piece, **cursor)
 
         return run
 
     monkeypatch.setattr(threads, "cores", lambda: 3)
-    monkeypatch.setattr(threads.compiled, "prepared", meeting_first)
+    monkeypatch.setattr(compiled, "prepared", meeting_first)
     assert jaxtr.multistart(himmelblau, scattered(30)).results.success.all()
     assert len(met) == 3
-
-
-@pytest.mark.parametrize("total", [1, 7, 1000, 100_003])
-@pytest.mark.parametrize("workers, width, capacity", [(1, 1, 1024), (64, 1, 3), (2, 8, 128)])
-def test_pieces_cover_every_row_once(total, workers, width, capacity):
-    firsts, counts = np.transpose(list(pieces.Queue(total, workers, width, capacity).pieces()))
-    assert [*firsts, total] == [0, *np.cumsum(counts)]
-    assert counts.min() >= 1 and counts.max() <= capacity
 
 
 def test_a_queue_does_not_pay_for_finished_lanes_and_hides_idle_ones(monkeypatch):
@@ -152,7 +159,8 @@ def test_under_jit_with_derivatives_and_a_progress_bar(batch_size, capsys):
     for _ in range(2):
         (by_a, by_b), best = solve(jnp.array([1.0, 4.0, 9.0]), 1.0)
         jax.effects_barrier()
-        assert "3/3" in capsys.readouterr().err
+        shown = capsys.readouterr().err
+        assert "3/3" in shown and f"best={best.fun:.8g}" in shown
     assert best.success and best.x.shape == ()
     signs = np.sign(by_a)  # x = ±√(ab).
     np.testing.assert_allclose(by_a, signs / np.array([2, 4, 6]), rtol=1e-7)

@@ -12,7 +12,7 @@ from jaxtr.algebra import layout
 from jaxtr.core.result import Result
 from jaxtr.core.status import Status
 from jaxtr.studies.batch.rounds import HANDED_OVER
-from jaxtr.studies.batch.rows import Rows, host_zeros, length
+from jaxtr.studies.batch.rows import Rows, as_slice, host_zeros, length
 
 # A run that needs the second stage is made again by a program that has it, since keeping its state
 # would weigh on all the others. If more than one in `_SELDOM` of the first runs do, the later ones
@@ -29,13 +29,13 @@ class Ledger:
         was_handed_over: It has been seen to need the second stage.
     """
 
-    def __init__(self, rows: Rows, result: Result, pilot: int | None) -> None:
+    def __init__(self, rows: Rows, result: Result, pilot: int | None, closed: threading.Event):
         """`result` gives the shapes of one. The pilot has at least so many rows, if there is one."""
         self.rows, total = rows, length(rows)
         self.results = host_zeros(result, total)
         self.is_finished, self.was_handed_over = np.zeros((2, total), bool)
         self._pilot = 0 if pilot is None else min(max(_PILOT_ROWS, pilot), total)
-        self._changed, self.is_closed = threading.Condition(), False
+        self._changed, self.closed = threading.Condition(), closed
 
     def open(self) -> None:
         """Queue the rows that are not finished."""
@@ -61,8 +61,10 @@ class Ledger:
 
     def _next(self) -> tuple[bool, int] | None:
         """Whether the next rows get both stages, and how many are alike; None if not yet known."""
-        if self.is_closed or len(self._again) or not len(self._new):
-            return True, 0 if self.is_closed else len(self._again)
+        if self.closed.is_set():
+            return True, 0
+        if len(self._again) or not len(self._new):
+            return True, len(self._again)
         if self._new[0] < self._pilot:
             return False, int(np.searchsorted(self._new, self._pilot))
         handed = self.was_handed_over[: self._pilot]
@@ -77,7 +79,7 @@ class Ledger:
         has_ended = is_reached & (found.status >= 0)
         handed = indices[is_reached & (found.status == HANDED_OVER)]
         with self._changed:
-            if self.is_closed:
+            if self.closed.is_set():
                 return np.zeros_like(has_ended)
             rows: Any = slice(None)
             if not has_ended.all():
@@ -85,8 +87,9 @@ class Ledger:
                 is_first = self.results.nfev[indices] == 0
                 is_better = is_first | (found.fun <= self.results.fun[indices])
                 rows = has_ended | (is_reached & is_better)
+            places = as_slice(indices[rows])
             for leaf, new in zip(*map(jax.tree.leaves, (self.results, found)), strict=True):
-                leaf[indices[rows]] = new[rows]
+                leaf[places] = new[rows]
             self.is_finished[indices[has_ended]], self.was_handed_over[handed] = True, True
             self._again = np.sort(np.concatenate([self._again, handed]))
             self._changed.notify_all()
@@ -95,7 +98,7 @@ class Ledger:
     def close(self) -> None:
         """From now on it hands out nothing and enters nothing."""
         with self._changed:
-            self.is_closed = True
+            self.closed.set()
             self._changed.notify_all()
 
     def final_results(self) -> Result:

@@ -17,18 +17,28 @@ from jaxtr.core.result import Result
 from jaxtr.driver.compiling import compiled
 from jaxtr.driver.running.slices import Allowance
 from jaxtr.studies.batch import program, schedules
-from jaxtr.studies.batch.problem import Shared, calls_host, first_row
-from jaxtr.studies.batch.rows import Rows, bytes_of, from_host, host_zeros, outline, shapes_of, to_host
+from jaxtr.studies.batch.alarm import calls_host
+from jaxtr.studies.batch.problem import Shared, first_row
+from jaxtr.studies.batch.rows import (
+    Rows,
+    as_slice,
+    bytes_of,
+    from_host,
+    host_zeros,
+    outline,
+    shapes_of,
+    to_host,
+)
 
 ROWS_PER_LANE = 16  # Lanes idle while a piece drains, so it should refill them many times.
-_MOST_ROWS = 1024
+_MOST_ROWS = 4096
 _PIECE_BYTES = 2**20
 
 
 class Options(NamedTuple):
     width: int
     mesh: Mesh | None
-    only: int | None  # 0 leaves the second stage out.
+    home: Any  # The one device to which the inputs are committed, if they are.
 
 
 class Piece:
@@ -41,7 +51,7 @@ class Piece:
 
         def padded(leaf: np.ndarray) -> np.ndarray:
             piece = np.zeros((solver.devices * solver.room, *leaf.shape[1:]), leaf.dtype)
-            piece[self._slots] = leaf[indices]
+            piece[self._slots] = leaf[as_slice(indices)]
             return piece
 
         self._rows = from_host(jax.tree.map(padded, stored), solver.row)
@@ -51,27 +61,37 @@ class Piece:
     def advance(self, allowance: Allowance, cursor: Any) -> tuple[Result, int, Any]:
         """The results on the host, the work done, and the cursor for this piece or the next."""
         operands = self._rows, self._counts, self._is_new, Allowance(*map(np.int32, allowance))
-        (results, work, self.calls_host), cursor = self.solver.run(*operands, donated=(cursor,))
+        (results, work, has_callbacks), cursor = self.solver.run(*operands, donated=(cursor,))
+        self.solver.notes[calls_host] = has_callbacks.content
         self._is_new, work = np.False_, int(np.asarray(work).max())
         return jax.tree.map(lambda leaf: to_host(leaf)[self._slots], results), work, cursor
 
 
 class Solver:
-    """The program for some options, and the shapes of what it takes and returns."""
+    """The program, and the shapes of what it takes and returns. `only` is as in `rounds`."""
 
-    def __init__(self, shared: Shared, rows: Rows, options: Options, home: Any) -> None:
-        self.row, mesh = outline(rows), options.mesh
+    def __init__(self, shared: Shared, rows: Rows, options: Options, only: int | None) -> None:
+        self.row, (width, mesh, home) = outline(rows), options
+        static = Static((width, mesh, only))
         self.devices = 1 if mesh is None else mesh.size
         self.home = home if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-        with program.tracing_for(mesh):
+        self.notes = compiled.notes(shared, self.row, static, Static(jax.enable_x64.value))
+        if _outline not in self.notes:
             given = shared if mesh is None else shapes_of(shared)
-            self._lanes, self.result = compiled.shapes(_outline, given, self.row, Static(options))
+            with program.tracing_for(mesh):
+                self.notes[_outline] = compiled.shapes(_outline, given, self.row, static)
+        self._lanes, self.result = self.notes[_outline]
         self.has_stages = self._lanes.carry[0].stage is not None
         # A history or an auxiliary output can make a result far larger than its start.
         size = max(bytes_of(self.row), bytes_of(self.result))
-        least = 1 if options.width == 1 else ROWS_PER_LANE * options.width
+        least = 1 if width == 1 else ROWS_PER_LANE * width
         self.room = max(least, min(_MOST_ROWS, _PIECE_BYTES // size))
-        self.run = compiled.prepared(_solve_piece, shared, Static(options))
+        self.run = compiled.prepared(_solve_piece, shared, static)
+
+    @property
+    def calls_host(self) -> bool | None:
+        """None until the program has run."""
+        return self.notes.get(calls_host)
 
     def new_cursor(self) -> Any:
         """What a worker hands from each slice to the next, placed as the program returns it."""
@@ -96,7 +116,8 @@ def _solve_piece(
     allowance: Allowance,
     cursor: Any,
 ) -> Any:
-    on_device, mesh = functools.partial(_on_device, options.content), options.content.mesh
+    width, mesh, only = options.content
+    on_device = functools.partial(_on_device, width, only)
     common, own = (shared, is_new, allowance), (rows, counts, cursor)
     if mesh is None:
         return on_device(common, own)
@@ -104,16 +125,16 @@ def _solve_piece(
     return program.on_each_device(on_device, mesh, common, own, spread, spread)
 
 
-def _on_device(options: Options, common: Any, own: Any) -> Any:
+def _on_device(width: int, only: int | None, common: Any, own: Any) -> Any:
     (shared, is_new, allowance), (rows, counts, cursor) = common, own
-    first = schedules.first_lanes(shared, first_row(rows), options.width, options.only)
+    first = schedules.first_lanes(shared, first_row(rows), width, only)
     leaves, finished = first_row(cursor)
     lanes = jax.tree.unflatten(jax.tree.structure(first), leaves)
     lanes = lanes._replace(
         index=jnp.where(is_new, first.index, lanes.index), fresh=is_new | lanes.fresh
     )
     start = lanes, jnp.where(is_new, 0, finished)
-    at, jaxpr = schedules.advance(shared, rows, counts[0], options.only, *start, allowance)
+    at, jaxpr = schedules.advance(shared, rows, counts[0], only, *start, allowance)
     results = jax.vmap(shared.finished)(rows, at.results)
     cursor = jax.tree.map(lambda leaf: leaf[None], (jax.tree.leaves(at.lanes), at.finished))
     return (results, at.work[None], Static(calls_host(jaxpr))), cursor

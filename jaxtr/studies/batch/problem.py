@@ -10,8 +10,8 @@ from jaxtr.core.result import Result
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings
 from jaxtr.driver.running import solving
+from jaxtr.studies.batch import alarm
 from jaxtr.studies.batch.rows import Rows
-from jaxtr.xla.programs import jaxprs
 
 
 class Shared(NamedTuple):
@@ -19,9 +19,11 @@ class Shared(NamedTuple):
 
     problem: Problem  # Without its start, and without the data that differ from row to row.
     settings: Settings
+    alarm: Any = None  # From `alarm.number_for`.
 
     def begin(self, row: Rows) -> solving.Run:
-        return solving.begin(self.of(row), self.settings)
+        run = solving.begin(self.of(row), self.settings)
+        return run if self.alarm is None else alarm.heeded_by(run, self.alarm)
 
     def solve(self, row: Rows) -> Result:
         return self.begin(row).to_the_end()
@@ -31,10 +33,6 @@ class Shared(NamedTuple):
 
     def of(self, row: Rows) -> Problem:
         return dataclasses.replace(self.problem, x0=row.x0, data=self.problem.data | row.args)
-
-
-def calls_host(jaxpr: Any) -> bool:
-    return any("callback" in equation.primitive.name for equation in jaxprs.equations(jaxpr))
 
 
 def first_row(rows: PyTree) -> PyTree:

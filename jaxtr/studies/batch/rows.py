@@ -52,6 +52,12 @@ def bytes_of(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
+def as_slice(indices: np.ndarray) -> np.ndarray | slice:
+    """Ascending indices; if consecutive as a slice, by which NumPy copies ten times as fast."""
+    is_consecutive = len(indices) and indices[-1] - indices[0] == len(indices) - 1
+    return slice(indices[0], indices[-1] + 1) if is_consecutive else indices
+
+
 def to_host(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
@@ -78,7 +84,7 @@ def host_zeros(row: PyTree, count: int) -> PyTree:
 
 
 def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return not isinstance(leaf.dtype, np.dtype)
 
 
 def blank_start(starts: PyTree) -> PyTree:

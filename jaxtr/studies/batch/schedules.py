@@ -124,7 +124,9 @@ def advance(
             lowest = jnp.minimum(lowest, lowest_values(jnp, values, played.result.status))
             report(before, finished, lowest)
         index = jnp.where(ended, width + rank - 1, index)
-        after = Progress(Lanes(played.carry, index, ended | played.is_spoilt), finished, results, work)
+        after = Progress(
+            Lanes(played.carry, index, ended | played.is_spoilt), finished, results, work
+        )
         goes_on = finished < count
         if allowance is not None:
             # If nothing has happened, the next pass costs more than the allowance has left.

@@ -14,13 +14,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxtr.core.result import Result
 from jaxtr.core.status import Status
 from jaxtr.core.stepping.limits import UNLIMITED
-from jaxtr.driver.compiling import compiled
 from jaxtr.driver.running.slices import Allowance
+from jaxtr.studies.batch import alarm
 from jaxtr.studies.batch.ledger import Ledger
 from jaxtr.studies.batch.pace import GRACE_SECONDS, Clock, Pace
 from jaxtr.studies.batch.pieces import ROWS_PER_LANE, Options, Piece, Solver
@@ -29,7 +28,7 @@ from jaxtr.studies.batch.rows import Rows, from_host, length, to_host
 from jaxtr.studies.checkpoint import Checkpoint
 from jaxtr.studies.start_bar import StartBar, lowest_values
 
-_SECONDS_BETWEEN_SAVES = 2.0
+_WAKE_SECONDS = 0.05  # A signal that reaches another thread does not end a wait.
 _SECONDS_TO_STOP = 0.5  # How long an interrupt waits for the slices under way.
 _IDLE_SECONDS = 0.002  # After a slice that could afford no pass.
 
@@ -49,45 +48,47 @@ _SETTINGS = (
 
 
 class Team:
-    """The workers of one study. `home` is the device that its inputs are committed to, if any."""
+    """The workers of one study."""
 
-    def __init__(self, rows: Rows, shared: Shared, width: int, mesh: Mesh | None, home: Any):
-        shared = jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, shared)
-        self._relay = shared.settings.observers.callback
-        self._operands, self._options, self._home = (shared, rows), (width, mesh), home
+    def __init__(self, rows: Rows, shared: Shared, options: Options, on_one_cpu: bool) -> None:
+        shared = jax.tree.map(_on_device, shared)
+        self.options, self._on_one_cpu, self._closed = options, on_one_cpu, threading.Event()
+        if on_one_cpu:
+            shared = shared._replace(alarm=alarm.number_for(self._closed, shared.problem.function))
+        self._operands, self._relay = (shared, rows, options), shared.settings.observers.callback
         # A callback must see each step once, so then no run is made again for its second stage.
-        self._first = Solver(shared, rows, Options(width, mesh, None if self._relay else 0), home)
-        self._lanes = width * self._first.devices
-        self._has_pilot = self._first.has_stages and not self._relay
-        pilot = self._lanes if self._has_pilot else None
-        self.ledger = Ledger(jax.tree.map(to_host, rows), self._first.result, pilot)
-        self._full: Solver | None = None if self._has_pilot else self._first
+        self._first = Solver(*self._operands, None if self._relay else 0)
+        self._lanes = options.width * self._first.devices
+        has_pilot = self._first.has_stages and not self._relay
+        self._full: Solver | None = None if has_pilot else self._first
         self._compiling = threading.Lock()
+        stored, pilot = jax.tree.map(to_host, rows), self._lanes if has_pilot else None
+        self.ledger = Ledger(stored, self._first.result, pilot, self._closed)
 
-    def solve(
-        self, in_parallel: bool, seconds: float | None, saved: Checkpoint | None, progress: bool
-    ) -> None:
+    def solve(self, seconds: float | None, saved: Checkpoint | None, progress: bool) -> None:
         """Fill the ledger in, until the rows or the time are used up."""
         ledger = self.ledger
         ledger.open()
         self._clock, self._bar = Clock(seconds), StartBar(length(ledger.rows)) if progress else None
         # As for `minimize`, a quick study is quick from its first slice on, the next time.
-        notes = compiled.notes(self._operands[0], self._first.row) if seconds is None else {}
-        self._paces = notes.setdefault((Pace, self._options), {False: Pace(), True: Pace()})
-        # Here the errors of compilation reach the user unchanged. The user's Python code need not
-        # be safe to call from two threads.
-        calls_host = self._compile(self._first)
-        self._workers = cores() if in_parallel and not calls_host else 1
+        notes = self._first.notes if seconds is None else {}
+        self._paces = notes.setdefault(Pace, {False: Pace(), True: Pace()})
+        self._compile(self._first)
+        # The user's Python code need not be safe to call from two threads.
+        self._workers = cores() if self._on_one_cpu and not self._first.calls_host else 1
+        self._workers = min(self._workers, length(ledger.rows))
         self._show(ledger.results, ledger.is_finished)
 
         pool, settings = futures.ThreadPoolExecutor(self._workers, "jaxtr"), _settings()
         working: Any = []
         try:
             working += [pool.submit(self._work, settings) for _ in range(self._workers)]
-            while futures.wait(working, _SECONDS_BETWEEN_SAVES).not_done and not ledger.is_closed:
+            while (waiting := futures.wait(working, _WAKE_SECONDS)).not_done:
+                for worker in waiting.done:
+                    worker.result()
                 if saved is not None:
-                    saved.save(ledger)
-            for worker in futures.as_completed(working):
+                    saved.save_if_due(ledger)
+            for worker in working:
                 worker.result()
         finally:
             ledger.close()
@@ -103,14 +104,16 @@ class Team:
         self.ledger.close()
         return from_host(self.ledger.final_results(), self._first.result)
 
-    def _compile(self, solver: Solver) -> bool:
-        """By solving an empty piece. Returns whether the program calls Python."""
-        piece, cursor = Piece(solver, np.zeros(0, int), self.ledger.rows), solver.new_cursor()
-        # If sharded data make the cursor come back placed otherwise, that compiles once more.
+    def _compile(self, solver: Solver) -> None:
+        """By solving an empty piece, once for all threads and off the clock."""
+        is_timed = self._clock.left() < math.inf
+        if solver.calls_host is not None and not is_timed:
+            return
         with self._clock.stopped():
-            for _ in range(1 if self._clock.left() == math.inf else 2):
+            piece, cursor = Piece(solver, np.zeros(0, int), self.ledger.rows), solver.new_cursor()
+            # If sharded data make the cursor come back placed otherwise, that compiles once more.
+            for _ in range(2 if is_timed else 1):
                 cursor = piece.advance(Allowance(0, UNLIMITED), cursor)[-1]
-        return piece.calls_host.content
 
     def _solver(self, in_full: bool) -> Solver:
         """The second stage is compiled only if some run reaches it."""
@@ -119,7 +122,7 @@ class Team:
         with self._compiling:
             if self._full is None:
                 with self._clock.stopped():
-                    self._full = Solver(*self._operands, Options(*self._options, None), self._home)
+                    self._full = Solver(*self._operands, None)
                 self._compile(self._full)
             return self._full
 
@@ -154,13 +157,15 @@ class Team:
 
     def _solve(self, piece: Piece, cursor: Any, pace: Pace) -> Any:
         is_open, is_unreached = np.ones((2, len(piece.indices)), bool)
-        while is_open.any() and not self.ledger.is_closed:
+        while is_open.any():
             # Past the deadline a piece is seen through if it can be, so that no start is skipped.
             seconds = self._clock.left() + GRACE_SECONDS
             if seconds <= GRACE_SECONDS * (not is_unreached.any()):
                 break
             began = time.perf_counter()
             found, work, cursor = piece.advance(pace.allowance(seconds), cursor)
+            if self._closed.is_set():
+                break
             if self._relay and self._relay.error is not None:
                 raise self._relay.error  # It has ended these runs, so they do not count.
             has_left = (found.nfev > 0) & (found.status != Status.RUNNING)
@@ -181,6 +186,11 @@ class Team:
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_device(leaf: Any) -> Any:
+    """Data are copied to the device once, not for each slice."""
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
 def _settings() -> list[tuple[Any, Any]]:
