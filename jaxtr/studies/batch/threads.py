@@ -198,5 +198,7 @@ def _settings() -> list[tuple[Any, Any]]:
     settings: list[tuple[Any, Any]] = [(setting, setting.value) for setting in _SETTINGS]
     if not (mesh := jax.sharding.get_mesh()).empty:
         settings.append((jax.set_mesh, mesh))
-    settings.append((jax.sharding.use_abstract_mesh, jax.sharding.get_abstract_mesh()))
+    # For JAX 0.10, even an empty mesh would be a reason to compile again.
+    if not (abstract := jax.sharding.get_abstract_mesh()).empty:
+        settings.append((jax.sharding.use_abstract_mesh, abstract))
     return [*settings, (jax.disable_jit, jax.config.values["jax_disable_jit"])]
