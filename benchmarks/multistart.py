@@ -1,10 +1,15 @@
-"""`multistart` against optax and optimistix under `vmap` and `lax.map`, and a million starts.
+"""`multistart` against optax and optimistix, a million starts, and the controls of a long study.
 
 Run `python -m benchmarks.multistart`. It uses whatever device JAX finds.
 """
 
 import argparse
 import functools
+import os
+import signal
+import tempfile
+import threading
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -162,18 +167,86 @@ def measure_many(count: int) -> Row:
     }
 
 
+def costly(x: jax.Array) -> jax.Array:
+    """Himmelblau's function, behind some tens of milliseconds of matrix products."""
+    matrix = jnp.cos(x[0] * jnp.arange(500.0**2).reshape(500, 500) / 500**2) / 500
+    for _ in range(4):
+        matrix = jnp.tanh(matrix @ matrix)
+    return himmelblau(x) + 1e-6 * matrix.mean()
+
+
+def seconds_to_stop(solve: Callable[[], Any], after: float) -> float:
+    """From Ctrl-C until the last thread has ended."""
+    timer = threading.Timer(after, signal.raise_signal, [signal.SIGINT])
+    began = time.perf_counter()
+    timer.start()
+    try:
+        solve()
+        timer.cancel()
+        return np.nan
+    except KeyboardInterrupt:
+        for thread in threading.enumerate():
+            if thread.name.startswith("jaxtr"):
+                thread.join()
+        return time.perf_counter() - began - after
+
+
+def measure_long(case: Case, seconds: float = 2.0) -> Row:
+    """The overshoot of `max_time`, the wait after Ctrl-C, and the cost of saving and printing."""
+    solve = functools.partial(jaxtr.multistart, case.fun, case.starts)
+    solve(max_time=seconds)  # Compile, any second stage too.
+    short, taken = time_call(lambda: solve(max_time=seconds))
+    started = int(np.sum(short.results.status != jaxtr.Status.NOT_STARTED))
+    # A study that ends by itself within about ten seconds, or all of a million starts.
+    some = case.starts if len(case.starts) >= 10**6 else case.starts[: 5 * started]
+    plain, saving = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        for number in range(3):
+            path = os.path.join(folder, str(number))
+            study, spent = time_call(lambda: jaxtr.multistart(case.fun, some))
+            plain.append(spent)
+            saved = functools.partial(jaxtr.multistart, case.fun, some, checkpoint=path)
+            saving.append(time_call(saved)[1])
+        size = os.path.getsize(path)
+    repr(study)  # Compile.
+    return {
+        "Problem": case.name,
+        f"Converged in {seconds:g} s": int(np.sum(short.results.success)),
+        "Overshoot, s": taken - seconds,
+        "Ctrl-C, s": seconds_to_stop(solve, seconds / 2),
+        "Starts saved": len(some),
+        "Time, s": min(plain),
+        "Saving, %": 100 * (min(saving) / min(plain) - 1),
+        "File, MB": size / 1e6,
+        "Printing, s": time_call(lambda: repr(study))[1],
+    }
+
+
+def long_cases() -> list[Case]:
+    plane = jaxtr.sample_starts(jax.random.key(0), 10**6, [-5, -5], [5, 5])
+    atoms = jaxtr.sample_starts(jax.random.key(0), 4096, -1.8, np.full((38, 3), 1.8))
+    return [
+        Case("Himmelblau", himmelblau, plane),
+        Case("38 atoms", lennard_jones, atoms),
+        Case("Costly objective", costly, plane[:256]),
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["peers", "million"], help="run one of the two tables")
+    parser.add_argument("--only", choices=["peers", "million", "long"], help="run one table")
     only = parser.parse_args().only
     jax.config.update("jax_enable_x64", True)
-    if only != "million":
+    if only in (None, "peers"):
         print(f"float64, to max|g| <= {GTOL:g} in {MAX_STEPS} steps; compilation left out\n")
         publish([row for case in cases() for row in compare(case)], RESULTS / "multistart.csv")
-    if only != "peers":
+    if only in (None, "million"):
         print("Himmelblau's function, float64, default settings\n")
         rows = [measure_many(count) for count in (10**4, 10**6)]
         publish(rows, RESULTS / "multistart_million.csv")
+    if only in (None, "long"):
+        print("float64, default settings; compilation left out\n")
+        publish([measure_long(case) for case in long_cases()], RESULTS / "multistart_long.csv")
 
 
 if __name__ == "__main__":

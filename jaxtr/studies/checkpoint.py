@@ -20,8 +20,8 @@ import struct
 import time
 import warnings
 import zlib
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,42 +34,49 @@ _HEAD = struct.Struct(f"<{len(_MAGIC)}sIQI")
 _SECONDS_BETWEEN_SAVES = 2.0
 
 
-class Checkpoint:
-    def __init__(self, file: io.FileIO, saved: np.ndarray, names: list[str]) -> None:
-        self._file, self._is_saved, self._names, self._has_warned = file, saved, names, False
-        self._saved_at = time.perf_counter()
+@contextlib.contextmanager
+def kept(path: Any, identity: Identity, ledger: Ledger) -> Iterator[Callable[[], None]]:
+    """Enter the file's runs in the ledger, or create the file. Gives a function to call often.
 
-    @classmethod
-    @contextlib.contextmanager
-    def opened(cls, path: Any, identity: Identity, ledger: Ledger) -> Iterator[Self]:
-        """Enter the file's runs in the ledger, or create the file."""
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a file, or None; got {path!r}.")
-        path = os.fspath(path)
+    That saves when it is time to. The last save comes on exit, for whatever reason.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file, or None; got {path!r}.")
+    path = os.fspath(path)
+    try:
+        if not os.path.exists(path):
+            _create(path, {"identity": identity._asdict(), "columns": [*_columns(ledger)]})
+        file = io.FileIO(path, "r+")
+    except OSError as error:
+        cause = f"The checkpoint {path!r} cannot be written: {error.strerror}."
+        raise OSError(error.errno, f"{cause} Choose another path.") from error
+    with file:
+        _lock(file)
+        saver = _Saver(file, ledger, _load(file, identity, ledger))
         try:
-            if not os.path.exists(path):
-                _create(path, {"identity": identity._asdict(), "columns": [*_columns(ledger)]})
-            file = io.FileIO(path, "r+")
-        except OSError as error:
-            cause = f"The checkpoint {path!r} cannot be written: {error.strerror}."
-            raise OSError(error.errno, f"{cause} Choose another path.") from error
-        with file:
-            _lock(file)
-            names = _load(file, identity, ledger)
-            yield cls(file, ledger.is_finished.copy(), names)
+            yield saver.save_if_due
+        finally:
+            saver.save()
 
-    def save_if_due(self, ledger: Ledger) -> None:
+
+class _Saver:
+    def __init__(self, file: io.FileIO, ledger: Ledger, columns: list[np.ndarray]) -> None:
+        self._file, self._ledger, self._columns = file, ledger, columns
+        self._is_saved, self._saved_at = ledger.is_finished.copy(), time.perf_counter()
+        self._has_warned = False
+
+    def save_if_due(self) -> None:
         if time.perf_counter() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
-            self.save(ledger)
+            self.save()
             self._saved_at = time.perf_counter()
 
-    def save(self, ledger: Ledger) -> None:
-        """Add the runs that are new. A study is worth more than its file, so a failure only warns."""
-        new, columns = np.flatnonzero(ledger.is_finished & ~self._is_saved), _columns(ledger)
+    def save(self) -> None:
+        """Add the new runs. A study is worth more than its file, so a failure only warns."""
+        new = np.flatnonzero(self._ledger.is_finished & ~self._is_saved)
         if not new.size:
             return
         try:
-            _append(self._file, _encoded(new, *(columns[n].take(new, 0) for n in self._names)))
+            _append(self._file, _encoded(new, *(each.take(new, 0) for each in self._columns)))
             self._is_saved[new] = True
         except OSError as error:
             if not self._has_warned:
@@ -135,8 +142,8 @@ def _lock(file: io.FileIO) -> None:
             raise _refusal(file, "is in use by another study", "Wait for that to end") from None
 
 
-def _load(file: io.FileIO, identity: Identity, ledger: Ledger) -> list[str]:
-    """Check the file and enter its runs. Returns the names of its columns."""
+def _load(file: io.FileIO, identity: Identity, ledger: Ledger) -> list[np.ndarray]:
+    """Check the file and enter its runs. Returns the ledger's columns, in the file's order."""
     content = file.readall()
     if len(content) < _HEAD.size or not content.startswith(_MAGIC):
         raise _refusal(file, "is damaged, or is not a file that multistart wrote")
@@ -156,13 +163,14 @@ def _load(file: io.FileIO, identity: Identity, ledger: Ledger) -> list[str]:
     if differences or not columns.keys() >= set(names):
         cause = f"belongs to a study with {' and '.join(differences or ['other outputs'])}"
         raise _refusal(file, cause, "Repeat the call that wrote it, delete it")
+    in_order = [columns[name] for name in names]
     while body.tell() < end:
         rows = np.load(body, allow_pickle=False)
-        for column in map(columns.__getitem__, names):
+        for column in in_order:
             part = np.load(body, allow_pickle=False)
             column[rows] = part.view(column.dtype) if part.dtype.kind == "V" else part
         ledger.is_finished[rows] = True
-    return names
+    return in_order
 
 
 def _refusal(file: io.FileIO, cause: str, remedy: str = "Restore it, delete it") -> ValueError:

@@ -54,7 +54,7 @@ def of(
     """`stored` is `rows` on the host. `limits` are as given, since their defaults may change."""
     row, settings = from_host(first_row(stored), rows), shared.settings
     problem, test = shared.of(row), settings.test
-    given = {name: None if limit is None else float(limit) for name, limit in limits.items()}
+    given: dict[str, Any] = {name: float(n) for name, n in limits.items() if n is not None}
     given |= {name: getattr(test, name) for name in ("gtol", "xtol", "ftol")}
     given |= {
         "stop": None if test.stop is None else True,

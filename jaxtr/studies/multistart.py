@@ -25,7 +25,7 @@ from jaxtr.studies.batch import memory, program, threads
 from jaxtr.studies.batch.pieces import Options
 from jaxtr.studies.batch.problem import Shared
 from jaxtr.studies.batch.rows import Rows, blank_start, length, outline, split
-from jaxtr.studies.checkpoint import Checkpoint
+from jaxtr.studies.checkpoint import kept
 from jaxtr.studies.study import Study
 from jaxtr.xla.transformations import is_plain_call
 
@@ -119,14 +119,14 @@ def multistart(
             batch_size = 1 if _is_cpu(device) else memory.fitting_width(rows, shared, mesh, device)
         if is_plain:
             team = _team(rows, shared, int(batch_size), mesh, device, arrays)
-            saving: Any = contextlib.nullcontext()
+            saving: Any = contextlib.nullcontext(lambda: None)
             if checkpoint is not None:
                 given = {"max_steps": max_steps, "max_evaluations": max_evaluations}
                 known_as = identity.of(team.ledger.rows, rows, shared, mesh, given)
-                saving = Checkpoint.opened(checkpoint, known_as, team.ledger)
+                saving = kept(checkpoint, known_as, team.ledger)
             try:
-                with saving as saved:
-                    team.solve(seconds, saved, bool(progress))
+                with saving as save_if_due:
+                    team.solve(seconds, bool(progress), save_if_due)
             except KeyboardInterrupt as interrupt:
                 interrupt.study = _study(team, rows)  # type: ignore[attr-defined]
                 raise

@@ -106,7 +106,7 @@ class Study:
             if different := _row_types(part) ^ _row_types(parts[0]):
                 raise ValueError(
                     f"Study {number} does not fit the first in {min(different)[0]}. Join studies "
-                    "with the same shapes and dtypes of x, and alike in has_aux, history and bounds."
+                    "that are alike in the shapes and dtypes of x, in has_aux, history and bounds."
                 )
 
         def joined(*leaves: Any) -> Any:

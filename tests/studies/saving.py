@@ -1,7 +1,7 @@
 """A study with a checkpoint, for tests that need another process or an earlier release.
 
 `python -m tests.studies.saving PATH COUNT` runs it, and saves as often as it can.
-`format_1.study` was written with a count of 6, and holds the first three runs. Never write it again.
+`format_1.study` holds the first three runs of six. Never write it again.
 """
 
 import sys

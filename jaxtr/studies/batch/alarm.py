@@ -50,7 +50,7 @@ def heeded_by(run: Run, number: Array) -> Run:
 def calls_host(jaxpr: Any) -> bool:
     """Whether a program calls Python for anything but the alarm."""
     equations = list(jaxprs.equations(jaxpr))
-    alarms = sum(each.params.get("name") == _rings.__name__ for each in equations)
+    alarms = sum(each.params.get("name") == "_rings" for each in equations)
     return sum("callback" in each.primitive.name for each in equations) > alarms
 
 

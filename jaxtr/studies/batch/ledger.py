@@ -29,8 +29,10 @@ class Ledger:
         was_handed_over: It has been seen to need the second stage.
     """
 
-    def __init__(self, rows: Rows, result: Result, pilot: int | None, closed: threading.Event):
-        """`result` gives the shapes of one. The pilot has at least so many rows, if there is one."""
+    def __init__(
+        self, rows: Rows, result: Result, pilot: int | None, closed: threading.Event
+    ) -> None:
+        """`result` gives the shapes of one. Any `pilot` has at least that many rows."""
         self.rows, total = rows, length(rows)
         self.results = host_zeros(result, total)
         self.is_finished, self.was_handed_over = np.zeros((2, total), bool)
@@ -75,8 +77,8 @@ class Ledger:
 
     def record(self, indices: np.ndarray, found: Result) -> np.ndarray:
         """Enter what a slice has found, and return which of the rows it has finished."""
-        is_reached = found.nfev > 0
-        has_ended = is_reached & (found.status >= 0)
+        is_reached = np.asarray(found.nfev) > 0
+        has_ended = is_reached & (np.asarray(found.status) >= 0)
         handed = indices[is_reached & (found.status == HANDED_OVER)]
         with self._changed:
             if self.closed.is_set():
@@ -102,7 +104,8 @@ class Ledger:
             self._changed.notify_all()
 
     def final_results(self) -> Result:
-        """Once closed: a run under way has reached a limit, and one not begun is at its start."""
+        """A run under way has reached a limit, and one not begun is at its start."""
+        self.close()
         results, unreached = self.results, np.flatnonzero(self.results.nfev == 0)
         results.status[~self.is_finished] = Status.STEP_LIMIT
         results.status[unreached] = Status.NOT_STARTED

@@ -56,14 +56,14 @@ class Piece:
 
         self._rows = from_host(jax.tree.map(padded, stored), solver.row)
         self._counts = np.bincount(device, minlength=solver.devices).astype(np.int32)
-        self._is_new = np.True_
+        self._is_new = np.array(True)
 
     def advance(self, allowance: Allowance, cursor: Any) -> tuple[Result, int, Any]:
         """The results on the host, the work done, and the cursor for this piece or the next."""
         operands = self._rows, self._counts, self._is_new, Allowance(*map(np.int32, allowance))
         (results, work, has_callbacks), cursor = self.solver.run(*operands, donated=(cursor,))
         self.solver.notes[calls_host] = has_callbacks.content
-        self._is_new, work = np.False_, int(np.asarray(work).max())
+        self._is_new, work = np.array(False), int(np.asarray(work).max())
         return jax.tree.map(lambda leaf: to_host(leaf)[self._slots], results), work, cursor
 
 
@@ -130,9 +130,7 @@ def _on_device(width: int, only: int | None, common: Any, own: Any) -> Any:
     first = schedules.first_lanes(shared, first_row(rows), width, only)
     leaves, finished = first_row(cursor)
     lanes = jax.tree.unflatten(jax.tree.structure(first), leaves)
-    lanes = lanes._replace(
-        index=jnp.where(is_new, first.index, lanes.index), fresh=is_new | lanes.fresh
-    )
+    lanes = lanes._replace(row=jnp.where(is_new, first.row, lanes.row), fresh=is_new | lanes.fresh)
     start = lanes, jnp.where(is_new, 0, finished)
     at, jaxpr = schedules.advance(shared, rows, counts[0], only, *start, allowance)
     results = jax.vmap(shared.finished)(rows, at.results)

@@ -31,7 +31,7 @@ class Lanes(NamedTuple):
     """The runs under way. With a width above 1, each field has a leading axis of that length."""
 
     carry: Carry
-    index: Array  # Of the row.
+    row: Array  # Its index.
     fresh: Array  # It has just been given that row, and its carry is still the last run's.
 
 
@@ -68,7 +68,7 @@ def first_lanes(shared: Shared, row: Rows, width: int, only: int | None) -> Lane
     if width == 1:
         return lane
     lanes = jax.tree.map(lambda leaf: lax.broadcast(leaf, (width,)), lane)
-    return lanes._replace(index=jnp.arange(width, dtype=jnp.int32))
+    return lanes._replace(row=jnp.arange(width, dtype=jnp.int32))
 
 
 def advance(
@@ -85,14 +85,14 @@ def advance(
 
     A lane whose run ends takes the next row. Pausing changes no run.
     """
-    width, is_wide = lanes.index.size, lanes.index.ndim > 0
+    width, is_wide = lanes.row.size, lanes.row.ndim > 0
 
     def one_round(operands: tuple[Rows, Lanes, Allowance | None]) -> rounds.Round:
         row, lane, left = operands
         run = shared.begin(row)
         if is_wide:
             carry = select(lane.fresh, rounds.first_carry(run, only), lane.carry)
-            return rounds.in_lanes(run, only, carry, left, lane.index < count)
+            return rounds.in_lanes(run, only, carry, left, lane.row < count)
         assert left is not None
         carry = lax.cond(lane.fresh, lambda: rounds.first_carry(run, only), lambda: lane.carry)
         return rounds.alone(run, only, carry, left)
@@ -103,7 +103,7 @@ def advance(
     def body(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
         (lanes, before, results, work), _, lowest = carry
         left = None if allowance is None else Allowance(*(each - work for each in allowance))
-        index, busy = lanes.index, lanes.index < count
+        index, busy = lanes.row, lanes.row < count
         if is_wide:
             taken = jax.tree.map(lambda leaf: leaf[jnp.minimum(index, count - 1)], rows)
             played = jax.vmap(play, (None, (0, 0, None)))(constants, (taken, lanes, left))

@@ -9,6 +9,7 @@ import math
 import os
 import threading
 import time
+from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
@@ -25,7 +26,6 @@ from jaxtr.studies.batch.pace import GRACE_SECONDS, Clock, Pace
 from jaxtr.studies.batch.pieces import ROWS_PER_LANE, Options, Piece, Solver
 from jaxtr.studies.batch.problem import Shared
 from jaxtr.studies.batch.rows import Rows, from_host, length, to_host
-from jaxtr.studies.checkpoint import Checkpoint
 from jaxtr.studies.start_bar import StartBar, lowest_values
 
 _WAKE_SECONDS = 0.05  # A signal that reaches another thread does not end a wait.
@@ -65,8 +65,8 @@ class Team:
         stored, pilot = jax.tree.map(to_host, rows), self._lanes if has_pilot else None
         self.ledger = Ledger(stored, self._first.result, pilot, self._closed)
 
-    def solve(self, seconds: float | None, saved: Checkpoint | None, progress: bool) -> None:
-        """Fill the ledger in, until the rows or the time are used up."""
+    def solve(self, seconds: float | None, progress: bool, meanwhile: Callable[[], None]) -> None:
+        """Fill the ledger in, until the rows or the time are used up. It is then closed."""
         ledger = self.ledger
         ledger.open()
         self._clock, self._bar = Clock(seconds), StartBar(length(ledger.rows)) if progress else None
@@ -86,22 +86,18 @@ class Team:
             while (waiting := futures.wait(working, _WAKE_SECONDS)).not_done:
                 for worker in waiting.done:
                     worker.result()
-                if saved is not None:
-                    saved.save_if_due(ledger)
+                meanwhile()
             for worker in working:
                 worker.result()
         finally:
             ledger.close()
             pool.shutdown(wait=False)
-            if saved is not None:
-                saved.save(ledger)
             futures.wait(working, _SECONDS_TO_STOP)
             if self._bar is not None:
                 self._bar.close()
 
     def results(self) -> Result:
         """Every run's result so far, as NumPy arrays and random keys."""
-        self.ledger.close()
         return from_host(self.ledger.final_results(), self._first.result)
 
     def _compile(self, solver: Solver) -> None:
