@@ -32,6 +32,7 @@ from jaxtr.studies.identity import Identity
 _MAGIC, _FORMAT = b"jaxtr study\n", 1
 _HEAD = struct.Struct(f"<{len(_MAGIC)}sIQI")
 _SECONDS_BETWEEN_SAVES = 2.0
+_MOST_ROWS_UNSAVED = 50_000  # The caller waits for the last save, so it must be small.
 
 
 @contextlib.contextmanager
@@ -66,7 +67,9 @@ class _Saver:
         self._has_warned = False
 
     def save_if_due(self) -> None:
-        if time.perf_counter() - self._saved_at >= _SECONDS_BETWEEN_SAVES:
+        unsaved = np.count_nonzero(self._ledger.is_finished) - np.count_nonzero(self._is_saved)
+        is_late = time.perf_counter() - self._saved_at >= _SECONDS_BETWEEN_SAVES
+        if is_late or (unsaved > _MOST_ROWS_UNSAVED and not self._has_warned):
             self.save()
             self._saved_at = time.perf_counter()
 
@@ -76,7 +79,7 @@ class _Saver:
         if not new.size:
             return
         try:
-            _append(self._file, _encoded(new, *(each.take(new, 0) for each in self._columns)))
+            _append(self._file, [new, *(each.take(new, 0) for each in self._columns)])
             self._is_saved[new] = True
         except OSError as error:
             if not self._has_warned:
@@ -95,40 +98,48 @@ def _columns(ledger: Ledger) -> dict[str, np.ndarray]:
     return named | {"was_handed_over": ledger.was_handed_over}
 
 
-def _encoded(*arrays: np.ndarray) -> memoryview:
-    buffer = io.BytesIO()
-    for array in arrays:
-        # The format has no name for JAX's narrow dtypes, such as bfloat16.
-        is_named = np.issubdtype(array.dtype, np.number) or array.dtype.kind in "bU"
-        np.save(buffer, array if is_named else array.view(f"V{array.itemsize}"), allow_pickle=False)
-    return buffer.getbuffer()
-
-
 def _create(path: str, description: dict[str, Any]) -> None:
     """Under another name at first, so that a kill leaves a whole file or none."""
-    body, draft = _encoded(np.array(json.dumps(description))), f"{path}.{os.getpid()}.tmp"
+    draft = f"{path}.{os.getpid()}.tmp"
     try:
-        with io.FileIO(draft, "w") as file:
-            head = _HEAD.pack(_MAGIC, _FORMAT, _HEAD.size + len(body), zlib.crc32(body))
-            _write(file, 0, head + body)
+        with io.FileIO(draft, "w+") as file:
+            _write(file, _HEAD.pack(_MAGIC, _FORMAT, _HEAD.size, 0))
+            _append(file, [np.array(json.dumps(description))])
         os.replace(draft, path)
     finally:
         with contextlib.suppress(OSError):
             os.remove(draft)
 
 
-def _append(file: io.FileIO, block: memoryview) -> None:
+def _append(file: io.FileIO, arrays: list[np.ndarray]) -> None:
     file.seek(0)  # The commit is read anew, since Ctrl-C may have cut the last save short.
     *kind, end, crc = _HEAD.unpack(file.read(_HEAD.size))
-    _write(file, end, block)
-    _write(file, 0, _HEAD.pack(*kind, end + len(block), zlib.crc32(block, crc)))
+    file.seek(end)
+    for array in arrays:
+        for data in _as_npy(array):
+            _write(file, data)
+            end, crc = end + len(data), zlib.crc32(data, crc)
+    os.fsync(file.fileno())
+    file.seek(0)
+    _write(file, _HEAD.pack(*kind, end, crc))
+    os.fsync(file.fileno())
 
 
-def _write(file: io.FileIO, position: int, data: Any) -> None:
-    file.seek(position)
+def _as_npy(array: np.ndarray) -> tuple[bytes, Any]:
+    """What `np.save` would write, without its copies, and with counts in as few bytes as fit."""
+    if array.dtype.kind == "i" and array.size and array.min() >= 0:
+        array = array.astype(np.min_scalar_type(array.max()))
+    # The format has no name for JAX's narrow dtypes, such as bfloat16.
+    is_named = np.issubdtype(array.dtype, np.number) or array.dtype.kind in "bU"
+    kind, header = array.dtype.str if is_named else f"|V{array.itemsize}", io.BytesIO()
+    fields = {"descr": kind, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(header, fields)
+    return header.getvalue(), np.ravel(array).view(np.uint8)
+
+
+def _write(file: io.FileIO, data: Any) -> None:
     while len(data):
         data = data[file.write(data) :]
-    os.fsync(file.fileno())
 
 
 def _lock(file: io.FileIO) -> None:
