@@ -145,12 +145,12 @@ def _team(
     home = device if is_local and any(leaf.committed for leaf in arrays) else None
     share = -(-length(rows) // (1 if mesh is None else mesh.size))
     on_one_cpu = is_local and _is_cpu(device) and not _in_context()
-    return threads.Team(rows, shared, Options(min(width, share), mesh, home), on_one_cpu)
+    return threads.Team(rows, shared, Options(min(width, share), mesh, home, on_one_cpu))
 
 
 def _study(team: threads.Team, rows: Rows) -> Study:
     """On a mesh, placed as `program.solve_all` places it."""
-    starts, (_, mesh, home) = rows.x0, team.options
+    starts, mesh, home = rows.x0, team.options.mesh, team.options.home
     if mesh is not None:
         is_even = length(rows) % mesh.size == 0
         home = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if is_even else PartitionSpec())

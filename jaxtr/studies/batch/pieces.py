@@ -3,6 +3,7 @@
 It takes any piece up to a fixed capacity, so one compilation serves any number of starts.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ class Options(NamedTuple):
     width: int
     mesh: Mesh | None
     home: Any  # The one device to which the inputs are committed, if they are.
+    on_one_cpu: bool  # And with no context that keeps runs from overlapping.
 
 
 class Piece:
@@ -49,29 +51,30 @@ class Piece:
         turn, device = np.divmod(np.arange(len(indices)), solver.devices)
         self._slots = device * solver.room + turn if solver.devices > 1 else slice(len(indices))
 
-        def padded(leaf: np.ndarray) -> np.ndarray:
-            piece = np.zeros((solver.devices * solver.room, *leaf.shape[1:]), leaf.dtype)
-            piece[self._slots] = leaf[as_slice(indices)]
-            return piece
-
-        self._rows = from_host(jax.tree.map(padded, stored), solver.row)
+        padded = host_zeros(solver.row, solver.devices * solver.room)
+        for leaf, source in zip(*map(jax.tree.leaves, (padded, stored)), strict=True):
+            leaf[self._slots] = source[as_slice(indices)]
+        self._rows = from_host(padded, solver.row)
         self._counts = np.bincount(device, minlength=solver.devices).astype(np.int32)
-        self._is_new = np.array(True)
+        self._is_new, self._cursor = np.array(True), solver.cursor()
 
-    def advance(self, allowance: Allowance, cursor: Any) -> tuple[Result, int, Any]:
-        """The results on the host, the work done, and the cursor for this piece or the next."""
+    def advance(self, allowance: Allowance) -> tuple[Result, int]:
+        """The results on the host, and the work done."""
         operands = self._rows, self._counts, self._is_new, Allowance(*map(np.int32, allowance))
-        (results, work, has_callbacks), cursor = self.solver.run(*operands, donated=(cursor,))
+        output, self._cursor = self.solver.run(*operands, donated=(self._cursor,))
+        (results, work, has_callbacks), self._is_new = output, np.array(False)
         self.solver.notes[calls_host] = has_callbacks.content
-        self._is_new, work = np.array(False), int(np.asarray(work).max())
-        return jax.tree.map(lambda leaf: to_host(leaf)[self._slots], results), work, cursor
+        return jax.tree.map(lambda a: to_host(a)[self._slots], results), int(to_host(work).max())
+
+    def release(self) -> None:
+        self.solver.spare_cursors.append(self._cursor)
 
 
 class Solver:
     """The program, and the shapes of what it takes and returns. `only` is as in `rounds`."""
 
     def __init__(self, shared: Shared, rows: Rows, options: Options, only: int | None) -> None:
-        self.row, (width, mesh, home) = outline(rows), options
+        self.row, (width, mesh, home, on_one_cpu) = outline(rows), options
         static = Static((width, mesh, only))
         self.devices = 1 if mesh is None else mesh.size
         self.home = home if mesh is None else NamedSharding(mesh, PartitionSpec(mesh.axis_names))
@@ -86,6 +89,9 @@ class Solver:
         size = max(bytes_of(self.row), bytes_of(self.result))
         least = 1 if width == 1 else ROWS_PER_LANE * width
         self.room = max(least, min(_MOST_ROWS, _PIECE_BYTES // size))
+        # A new cursor takes longer to reach the device than a small study does to be solved.
+        is_small = on_one_cpu and bytes_of(self._lanes) < _PIECE_BYTES
+        self.spare_cursors: list[Any] = self.notes.setdefault((Piece, home), []) if is_small else []
         self.run = compiled.prepared(_solve_piece, shared, static)
 
     @property
@@ -93,8 +99,10 @@ class Solver:
         """None until the program has run."""
         return self.notes.get(calls_host)
 
-    def new_cursor(self) -> Any:
+    def cursor(self) -> Any:
         """What a worker hands from each slice to the next, placed as the program returns it."""
+        with contextlib.suppress(IndexError):
+            return self.spare_cursors.pop()
         shapes = jax.tree.leaves(self._lanes), jax.ShapeDtypeStruct((), np.int32)
         cursor = from_host(host_zeros(shapes, self.devices), shapes)
         return cursor if self.home is None else jax.device_put(cursor, self.home)

@@ -31,6 +31,7 @@ from jaxtr.studies.start_bar import StartBar, lowest_values
 _WAKE_SECONDS = 0.05  # A signal that reaches another thread does not end a wait.
 _SECONDS_TO_STOP = 0.5  # How long an interrupt waits for the slices under way.
 _IDLE_SECONDS = 0.002  # After a slice that could afford no pass.
+_LEAST_PART = 16  # For less than this part of a slice, a piece is not worth its call.
 
 # A `with` block sets these for its own thread only.
 _SETTINGS = (
@@ -50,10 +51,10 @@ _SETTINGS = (
 class Team:
     """The workers of one study."""
 
-    def __init__(self, rows: Rows, shared: Shared, options: Options, on_one_cpu: bool) -> None:
+    def __init__(self, rows: Rows, shared: Shared, options: Options) -> None:
         shared = jax.tree.map(_on_device, shared)
-        self.options, self._on_one_cpu, self._closed = options, on_one_cpu, threading.Event()
-        if on_one_cpu:
+        self.options, self._closed = options, threading.Event()
+        if options.on_one_cpu:
             shared = shared._replace(alarm=alarm.number_for(self._closed, shared.problem.function))
         self._operands, self._relay = (shared, rows, options), shared.settings.observers.callback
         # A callback must see each step once, so then no run is made again for its second stage.
@@ -75,7 +76,7 @@ class Team:
         self._paces = notes.setdefault(Pace, {False: Pace(), True: Pace()})
         self._compile(self._first)
         # The user's Python code need not be safe to call from two threads.
-        self._workers = cores() if self._on_one_cpu and not self._first.calls_host else 1
+        self._workers = cores() if self.options.on_one_cpu and not self._first.calls_host else 1
         self._workers = min(self._workers, length(ledger.rows))
         self._show(ledger.results, ledger.is_finished)
 
@@ -106,10 +107,11 @@ class Team:
         if solver.calls_host is not None and not is_timed:
             return
         with self._clock.stopped():
-            piece, cursor = Piece(solver, np.zeros(0, int), self.ledger.rows), solver.new_cursor()
+            piece = Piece(solver, np.zeros(0, int), self.ledger.rows)
             # If sharded data make the cursor come back placed otherwise, that compiles once more.
             for _ in range(2 if is_timed else 1):
-                cursor = piece.advance(Allowance(0, UNLIMITED), cursor)[-1]
+                piece.advance(Allowance(0, UNLIMITED))
+            piece.release()
 
     def _solver(self, in_full: bool) -> Solver:
         """The second stage is compiled only if some run reaches it."""
@@ -123,7 +125,6 @@ class Team:
             return self._full
 
     def _work(self, settings: list[tuple[Any, Any]]) -> None:
-        cursors: dict[bool, Any] = {}
         try:
             with contextlib.ExitStack() as stack:
                 for setting, value in settings:
@@ -134,10 +135,9 @@ class Team:
                         continue
                     if not indices.size:
                         return
-                    solver = self._solver(in_full)
-                    cursor = cursors.pop(in_full, None) or solver.new_cursor()
-                    piece = Piece(solver, indices, self.ledger.rows)
-                    cursors[in_full] = self._solve(piece, cursor, self._paces[in_full])
+                    piece = Piece(self._solver(in_full), indices, self.ledger.rows)
+                    self._solve(piece, self._paces[in_full])
+                    piece.release()
         except BaseException:
             self.ledger.close()
             raise
@@ -148,10 +148,10 @@ class Team:
         share = -(-rows_left // self._workers)
         if least > 1 and self._clock.left() == math.inf:
             least = max(least, min(ROWS_PER_LANE * least, share))
-        size = min(usual, max(share // 2, usual // ROWS_PER_LANE))
+        size = min(usual, share, max(share // 2, usual // _LEAST_PART))
         return min(max(size, least), self._first.room * self._first.devices)
 
-    def _solve(self, piece: Piece, cursor: Any, pace: Pace) -> Any:
+    def _solve(self, piece: Piece, pace: Pace) -> None:
         is_open, is_unreached = np.ones((2, len(piece.indices)), bool)
         while is_open.any():
             # Past the deadline a piece is seen through if it can be, so that no start is skipped.
@@ -159,7 +159,7 @@ class Team:
             if seconds <= GRACE_SECONDS * (not is_unreached.any()):
                 break
             began = time.perf_counter()
-            found, work, cursor = piece.advance(pace.allowance(seconds), cursor)
+            found, work = piece.advance(pace.allowance(seconds))
             if self._closed.is_set():
                 break
             if self._relay and self._relay.error is not None:
@@ -171,7 +171,6 @@ class Team:
             else:
                 time.sleep(_IDLE_SECONDS)
             self._show(found, self.ledger.record(piece.indices, found))
-        return cursor
 
     def _show(self, results: Result, finished: np.ndarray) -> None:
         if self._bar is not None:
