@@ -130,7 +130,11 @@ def multistart(
             except KeyboardInterrupt as interrupt:
                 interrupt.study = _study(team, rows)  # type: ignore[attr-defined]
                 raise
-            return _study(team, rows)
+            study = _study(team, rows)
+            # What a callback has raised is raised again on leaving this block.
+            if isinstance(error := getattr(observers.callback, "error", None), KeyboardInterrupt):
+                error.study = study  # type: ignore[attr-defined]
+            return study
         options = Static((int(batch_size), mesh, bool(progress)))
         results, x0 = compiled.call(program.solve_all, rows, shared, options)
         if callback is not None:

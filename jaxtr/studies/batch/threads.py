@@ -160,10 +160,10 @@ class Team:
                 break
             began = time.perf_counter()
             found, work = piece.advance(pace.allowance(seconds))
+            if self._relay and self._relay.error is not None:
+                self.ledger.close()  # The callback's error has ended these runs, so they are void.
             if self._closed.is_set():
                 break
-            if self._relay and self._relay.error is not None:
-                raise self._relay.error  # It has ended these runs, so they do not count.
             has_left = (found.nfev > 0) & (found.status != Status.RUNNING)
             is_open, is_unreached = is_open & ~has_left, is_unreached & (found.nfev == 0)
             if work:
