@@ -1,7 +1,8 @@
 """Checks that need several devices, which JAX sets up only as a process starts.
 
 `python -m tests.studies.on_devices` runs them on four CPU devices. With a port and a rank as
-arguments, it is one of two processes that have two devices each.
+arguments, it is one of two processes that have two devices each. With "pausing", it checks time
+limits and checkpoints.
 """
 
 import contextlib
@@ -135,7 +136,7 @@ def check_parameters_stay_sharded(mesh, method):
     assert not re.search(r"[\[,](64,128|8192)\]", text)
 
 
-def main(port=None, rank=None):
+def main(port=None, rank=None, pausing=False):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # It compiles sooner.
@@ -152,12 +153,13 @@ def main(port=None, rank=None):
         )
     line = jax.make_mesh((4,), ("a",), (AUTO,))
     square = jax.make_mesh((2, 2), ("a", "b"), (EXPLICIT, EXPLICIT))
-    if port is None:
-        check_starts_are_spread(square, 12, None, context=True)
-        check_starts_are_spread(line, 9, 2)
+    if pausing:
         check_a_plain_call_pauses_and_goes_on(square, 32, None, context=True)
         check_a_plain_call_pauses_and_goes_on(line, 41, 2)
         check_sharded_data_have_a_time_limit(square)
+    elif port is None:
+        check_starts_are_spread(square, 12, None, context=True)
+        check_starts_are_spread(line, 9, 2)
         check_memory_is_planned_for_a_mesh(square)
         check_parameters_stay_sharded(square, "auto")
         check_parameters_stay_sharded(line, "newton-cg")
@@ -171,4 +173,4 @@ def main(port=None, rank=None):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(pausing=True) if sys.argv[1:] == ["pausing"] else main(*sys.argv[1:])

@@ -31,6 +31,10 @@ def test_four_devices_in_one_process(tmp_path):
     run_together(tmp_path, ())
 
 
+def test_time_limits_and_checkpoints_on_a_mesh(tmp_path):
+    run_together(tmp_path, ("pausing",))
+
+
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
