@@ -17,6 +17,7 @@ from jaxtr.core.state import State
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import inputs, keywords, tables, variables
+from jaxtr.driver.reading import constraints as general
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running.observers import Observers
 from jaxtr.driver.running.plain import thawed
@@ -47,6 +48,7 @@ def multistart(
     max_evaluations: Any = None,
     max_time: float | None = None,
     bounds: Any = None,
+    constraints: Any = None,
     history: int = 0,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -96,6 +98,8 @@ def multistart(
     _check_mesh(mesh, rows)
     if not (batch_size is None or is_count(batch_size, 1)):
         raise ValueError(f"batch_size must be a whole number >= 1 or None, got {batch_size!r}.")
+    if (constraints := general.read(constraints)) is not None:
+        stop, callback = general.shown(stop), general.shown(callback)
     observers, seconds = Observers.checked(history, callback, False), inputs.time_limit(max_time)
     test, limits = (
         inputs.stopping(gtol, stop, xtol, ftol),
@@ -105,7 +109,9 @@ def multistart(
     settings = Settings(inputs.method_operand(method), test, limits, box)
     settings = settings._replace(differentiate_unconverged=Static(bool(differentiate_unconverged)))
     with program.tracing_for(mesh):
-        traced = tracing.problem(fun, outline(rows.x0), selection, one_runs_args, bool(has_aux))
+        traced = tracing.problem(
+            fun, outline(rows.x0), selection, one_runs_args, bool(has_aux), constraints
+        )
         settings = with_hooks(settings, traced)
     data = {position: a for position, a in traced.problem.data.items() if position not in rows.args}
     problem = dataclasses.replace(traced.problem, x0=None, data=data)
@@ -122,6 +128,7 @@ def multistart(
             saving: Any = contextlib.nullcontext(lambda: None)
             if checkpoint is not None:
                 given = {"max_steps": max_steps, "max_evaluations": max_evaluations}
+                given["constraints"] = None if constraints is None else True
                 known_as = identity.of(team.ledger.rows, rows, shared, mesh, given)
                 saving = kept(checkpoint, known_as, team.ledger)
             try:

@@ -57,9 +57,12 @@ class Study:
 
     @property
     def best(self) -> Result:
-        """The lowest converged run; failing that, the lowest with a finite value."""
+        """The lowest converged run; failing that, the lowest with a finite value.
+
+        With constraints, that is sought among the feasible ends, or else the least violated.
+        """
         self._check_single()
-        index = _best_index(self.results.fun, self.results.status)
+        index = _best_index(self.results.fun, self.results.status, self.results.violation)
         return _map_arrays(lambda leaf: _row(leaf, index), self.results)
 
     def minima(self, *, by: By = "x", tolerance: float | None = None) -> list[Minimum]:
@@ -150,7 +153,7 @@ class Study:
         for code, count in zip(codes, counts, strict=True):
             lines.append(f"{count:>9,} {Status(code).name.lower().replace('_', ' ')}")
         if evaluations.size:
-            best = int(_best_index(self.results.fun, status))
+            best = int(_best_index(self.results.fun, status, self.results.violation))
             lines += [*self._findings(), f"Best, from start {best}:", repr(self.best)]
         return "\n".join(lines)
 
@@ -208,11 +211,15 @@ def _row_types(study: Study) -> set[tuple[str, Any]]:
 
 
 @jax.jit
-def _best_index(values: Array, status: Array) -> Array:
+def _best_index(values: Array, status: Array, violation: Array | None) -> Array:
     was_started = status != int(Status.NOT_STARTED)
     finite = was_started & jnp.isfinite(values)
     converged = finite & (status == int(Status.CONVERGED))
-    eligible = jnp.where(converged.any(), converged, finite)
+    eligible = finite
+    if violation is not None:
+        violation = jnp.where(finite, jnp.nan_to_num(violation, nan=jnp.inf), jnp.inf)
+        eligible &= violation <= jnp.maximum(violation.min(), jnp.finfo(violation.dtype).eps ** 0.5)
+    eligible = jnp.where(converged.any(), converged, eligible)
     # With no finite value at all, an infinite one still says more than a NaN.
     is_nan = jnp.where(was_started, jnp.isnan(values).astype(values.dtype), jnp.inf)
     scores = jnp.where(finite.any(), jnp.where(eligible, values, jnp.inf), is_nan)

@@ -8,12 +8,13 @@ from jaxtr.algebra.layout import PyTree
 from jaxtr.core.result import Result
 from jaxtr.core.status import Status
 
-_FIGURES = ("fun", "success", "status", "nit", "nfev", "njev", "nhev")
+_FIGURES = ("fun", "success", "status", "nit", "nfev", "njev", "nhev", "violation")
 
 
 def columns(results: Result, starts: PyTree) -> dict[str, np.ndarray]:
     """Each entry of a pytree is named as Python would index it, such as `x['rate'][0]`."""
-    found = {name: np.asarray(getattr(results, name)) for name in _FIGURES}
+    figures = {name: getattr(results, name) for name in _FIGURES}
+    found = {name: np.asarray(each) for name, each in figures.items() if each is not None}
     codes, kinds = np.unique(found["status"], return_inverse=True)
     found["status"] = np.array([Status(code).name for code in codes], object)[kinds]
     for name, tree in (("x", results.x), ("start", starts), ("aux", results.aux)):

@@ -1,5 +1,7 @@
 """Constrained solves against closed forms, in any units; and each way in which they can fail."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,18 @@ def test_limits_hold_and_never_give_a_false_success():
     for most in range(1, int(whole.nfev + whole.nhev), 3):
         cut = solve(*problem, max_evaluations=most)
         assert not cut.success and cut.nfev + cut.nhev <= max(most, 3)
+
+
+def test_a_study_heeds_feasibility():
+    """x⁴ − 2x² + x/2 ≤ −1 only near −1. Near 1 f is lower, and the violation has a dip."""
+    well = Constraint(lambda x: x**4 - 2 * x**2 + x / 2, upper=-1)
+    study = jaxtr.multistart(lambda x: (x - 3) ** 2 / 100, [1.0, -1.2, -1], constraints=well)
+    edge = max(root.real for root in np.roots([1, 0, -2, 0.5, 1]) if not root.imag)
+    assert study.results.status.tolist() == [Status.INFEASIBLE, 0, 0]
+    assert study.best.x == pytest.approx(edge) and [m.count for m in study.minima()] == [2]
+    assert study.table()["violation"][0] > 0.4 and "constraints" in study.results.message
+    unfinished = dataclasses.replace(study.results, status=study.results.status.at[1:].set(1))
+    assert jaxtr.Study(unfinished, study.starts).best.x == pytest.approx(edge)
 
 
 def test_hooks_see_the_users_own_value_and_aux():
