@@ -86,4 +86,4 @@ def _stationary(objective: Objective, terms: Any, units: Array, like: PyTree) ->
 def _shaped(flat: Array, shapes: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(shapes)
     pieces = lax.split(flat, [math.prod(leaf.shape) for leaf in leaves])
-    return structure.unflatten(p.reshape(s.shape) for p, s in zip(pieces, leaves, strict=True))
+    return jax.tree.unflatten(structure, map(jnp.reshape, pieces, (leaf.shape for leaf in leaves)))

@@ -73,7 +73,7 @@ class View(NamedTuple):
 
 def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> tuple[View, Any]:
     """What was seen, and along which vector."""
-    xp, no, w = site.xp, site.no, way.w
+    xp, no, zero, w = site.xp, site.no, site.zero, way.w
     relative, error, moved = xp.sums(
         xp.quotient(w, site.size) ** 2, errors * abs(w), xp.where(site.has_moved, abs(w), 0)
     )
@@ -124,7 +124,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
     def shift(last: View) -> Any:
         return xp.first((last.looks == 0, FAR * w), (last.looks == 1, -w), otherwise=FAR * whole)
 
-    start = View(wanted & way.exists, *[site.zero] * 3, *[no] * 5, site.zero + FAR)
+    start = View(wanted & way.exists, zero, zero, zero, no, no, no, no, no, zero + FAR)
     view = site.sample_while(start, shift, read)
     return view, xp.where(view.is_whole, whole, w)
 

@@ -16,8 +16,8 @@ from jaxtr.core.ranges import is_count
 from jaxtr.core.state import State
 from jaxtr.driver.compiling import compiled, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
-from jaxtr.driver.reading import inputs, keywords, tables, variables
 from jaxtr.driver.reading import constraints as general
+from jaxtr.driver.reading import inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.driver.running.observers import Observers
 from jaxtr.driver.running.plain import thawed

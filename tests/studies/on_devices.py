@@ -96,6 +96,10 @@ def check_several_processes_share_no_clock_or_file(mesh):
     for options in ({"max_time": 1}, {"checkpoint": "unused"}):
         with pytest.raises(ValueError, match="several processes"):
             jaxtr.multistart(himmelblau, scattered(4), mesh=mesh, **options)
+    start = placed(np.ones(2), mesh, P())
+    state = jaxtr.init(himmelblau, start, **SETTINGS)
+    with pytest.raises(ValueError, match="several processes"):
+        jaxtr.run(himmelblau, state, max_time=1, **SETTINGS)
 
 
 def check_memory_is_planned_for_a_mesh(mesh):

@@ -139,9 +139,9 @@ class _Answers:
             return total
         step = _EPS ** (1 / 3 if self.takes_differences else 1 / 2) / longest
         fits = np.clip(x + step * dx, *self._request.sides) == x + step * dx
-        for signed, part in ((step, dx * fits), (-step, dx * ~fits)):
-            if part.any():
-                there = np.clip(x + signed * part, *self._request.sides)
+        for signed, piece in ((step, dx * fits), (-step, dx * ~fits)):
+            if piece.any():
+                there = np.clip(x + signed * piece, *self._request.sides)
                 total += (self._jacobian(there) - self._at[1]) / signed
         return total
 

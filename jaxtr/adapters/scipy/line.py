@@ -62,7 +62,7 @@ class Line:
         return self._answers.get()
 
 
-def ask(number: Array, size: int, *operands: Array) -> Array:
+def ask(number: Array, size: int, *operands: Any) -> Array:
     """Inside `jit`: `size` numbers from a line's function. Under `vmap` it gets a leading axis."""
 
     def answer(number: Any, *packed: Any) -> np.ndarray:

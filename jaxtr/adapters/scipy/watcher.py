@@ -43,6 +43,6 @@ class Watcher:
                     != 0
                 )
 
-            halt = flow.cond(after.nit > before.nit, halts, lambda: False)
+            halt = flow.cond(after.nit > before.nit, halts, lambda: jnp.zeros((), bool))
             status = jnp.where(halt, int(Status.CALLBACK), status)
         return inverse_hessian.remember(pairs, trial), after._replace(status=status)
