@@ -54,7 +54,7 @@ def cases() -> list[Case]:
     return [
         Case("Rosenbrock, n = 2", chained_rosenbrock, box(4096, (2,), 2.0)),
         Case("Rosenbrock, n = 10", chained_rosenbrock, box(4096, (10,), 2.0)),
-        Case("13 atoms", lennard_jones, box(256, (13, 3), 1.5)),
+        Case("12 atoms", lennard_jones, box(256, (12, 3), 1.5)),
     ]
 
 

@@ -26,7 +26,7 @@ Preset: TypeAlias = Callable[..., TrustRegion]
 
 DENSE_UP_TO = 100  # Variables. Beyond, a Hessian takes more products than most CG solves do.
 # From these numbers of variables, memory counts for more than evaluations. With 7 pairs the loop
-# holds 34 vectors, and the default test's verdict 15 more while it lasts.
+# holds 32 vectors, and the default test's verdict 27 more while it lasts.
 _PAIRS_IF_LARGE = {100_000: 7, 10_000: 10}
 _SMALL = 30  # Variables, up to which a dense step costs less than one with pairs.
 _PAIRS = (10, 20, 30, 40)

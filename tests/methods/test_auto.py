@@ -95,7 +95,7 @@ def test_bfgs_solves_an_ill_conditioned_problem_that_limited_memory_cannot():
     "test",
     [
         {"stop": lambda state: state.grad_norm < 1e-6},
-        pytest.param({}, marks=pytest.mark.xfail(strict=True, reason="The verdict holds 15 more.")),
+        pytest.param({}, marks=pytest.mark.xfail(strict=True, reason="The verdict holds 27 more.")),
     ],
     ids=["stop", "default"],
 )
