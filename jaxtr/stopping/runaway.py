@@ -82,7 +82,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
 
     # Far out, f's terms may be so large that their rounding is all that rises.
     least_slope = site.eps**0.5 * error + _CLEAR * site.eps * xp.minimum(site.value, site.gained)
-    most_rise = site.rounding + _CLEAR * site.eps * site.gained
+    most_noise = _CLEAR * (site.eps * site.gained + site.noise)
     # f may be level only within a narrow cone. That holds the way as a whole, if not its last part.
     whole = xp.where(
         site.in_sizes(w) ** 2 > _TAKES_PART**2 * way.length / site.count, site.travel, 0
@@ -90,7 +90,8 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
 
     def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower
-        is_level = sample.finite & (slope <= least_slope) & (sample.rise <= most_rise)
+        rise = sample.rise - xp.minimum(sample.noise, most_noise)
+        is_level = sample.finite & (slope <= least_slope) & (rise <= site.rounding)
         is_far_lower = sample.finite & (sample.rise < -site.rounding - site.eps**0.5 * site.gained)
         is_level, is_lower = is_level & ~is_far_lower, is_lower | is_far_lower
         if site.criteria.box is not None:  # A look that a bound cuts to nothing has seen nothing.
