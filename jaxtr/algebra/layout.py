@@ -66,6 +66,11 @@ def variables(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if is_variable(leaf)]
 
 
+def count(tree: PyTree) -> int:
+    """How many real numbers the variables hold."""
+    return sum(leaf.size * (2 if _is_complex(leaf) else 1) for leaf in variables(tree))
+
+
 def with_variables(tree: PyTree, leaves: Iterable[Any]) -> PyTree:
     """The tree with these in place of its variables."""
     given = iter(leaves)

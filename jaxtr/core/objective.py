@@ -115,6 +115,11 @@ def _for_each_variable(function: Callable[[Vector], Any], like: Vector) -> tuple
         unit = (jnp.arange(n) == index).astype(vectors.dtype(like))
         return function(vectors.unflatten(unit, like))
 
+    return for_each_index(row, n)
+
+
+def for_each_index(row: Callable[[Array], Any], n: int) -> tuple[Any, Any]:
+    """The same for the indices below n, in batches that fit in memory."""
     # Traced once, both to be measured and to be mapped.
     traced, shapes = jax.make_jaxpr(row, return_shape=True)(
         jax.ShapeDtypeStruct((), jnp.result_type(int))
@@ -130,7 +135,7 @@ def _for_each_variable(function: Callable[[Vector], Any], like: Vector) -> tuple
     # Padded to equal batches: a remainder would compile the objective a second time.
     indices = jnp.arange(batches * -(-n // batches)).reshape(batches, -1)
     rows, shared = lax.map(jax.vmap(replayed), indices)
-    rows = rows.reshape(indices.size, *rows.shape[2:])[:n]
+    rows = jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:n], rows)
     return rows, jax.tree.map(lambda leaf: leaf[0, 0], shared)
 
 

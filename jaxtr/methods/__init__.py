@@ -2,7 +2,7 @@
 
 from jaxtr.methods._auto import auto
 from jaxtr.methods._esmaeili_kimiaei import atrn, atrs, ttr
-from jaxtr.methods._gauss_newton import gauss_newton, gauss_newton_cg
+from jaxtr.methods._gauss_newton import gauss_newton, gauss_newton_cg, gauss_newton_sparse
 from jaxtr.methods._kimiaei_esmaeili_rahpeymaii import nmtra, nmtrn, nmtrz
 from jaxtr.methods._liu_ma import bls, nntr, ntr, utr
 from jaxtr.methods._ours import bfgs, lbfgs, newton, newton_banded, newton_cg
@@ -19,6 +19,7 @@ __all__ = [
     "ftrb",
     "gauss_newton",
     "gauss_newton_cg",
+    "gauss_newton_sparse",
     "lbfgs",
     "newton",
     "newton_banded",

@@ -83,10 +83,13 @@ class Auto:
         self, objective: Objective, x: layout.PyTree, is_bounded: bool, models: Any
     ) -> TrustRegion:
         n, radius = vectors.size(layout.to_vector(x)), self.initial_radius
-        if isinstance(objective, ResidualObjective) and (fit := for_residuals(objective, n)):
+        first = models[0] if type(models) is tuple else models
+        kept = _preset_of(first)
+        is_fit = isinstance(objective, ResidualObjective) and kept is None
+        if is_fit and (fit := for_residuals(objective, n, first)):  # type: ignore[arg-type]
             return fit(initial_radius=radius)
         program = jax.make_jaxpr(objective.function)(objective.inputs, x)
-        preset = _preset_of(models) or _affordable_preset(objective, program, n, is_bounded)
+        preset = kept or _affordable_preset(objective, program, n, is_bounded)
         second = newton() if n <= DENSE_UP_TO else newton_banded()
         wait = min(_WAIT + _WAIT_PER_VARIABLE * n, _LONGEST_WAIT)
         # The band itself is sought only when the second stage is compiled, which few runs need.
@@ -120,8 +123,7 @@ def _affordable_preset(objective: Objective, program: Any, n: int, is_bounded: b
     return functools.partial(lbfgs, memory=pairs)
 
 
-def _preset_of(models: Any) -> Preset | None:
-    first = models[0] if type(models) is tuple else models
+def _preset_of(first: Any) -> Preset | None:
     if isinstance(first, InversePairs):
         return functools.partial(lbfgs, memory=first.along.shape[-1])
     return bfgs if isinstance(first, ScaledInverse) else None
@@ -133,7 +135,7 @@ def auto(*, initial_radius: Scalar | None = None) -> Auto:
     The first stage is `lbfgs` with 7 to 40 pairs, by the size of x and the cost of the objective,
     or `bfgs` if both are small. The second is `newton` for up to 100 variables and `newton_banded`
     beyond, which is `newton_cg` unless the Hessian has a band. It is left out if JAX cannot form
-    second derivatives. For residuals it is a Gauss-Newton method, which uses a band too.
+    second derivatives. For residuals it is a Gauss-Newton method that suits their structure.
     `initial_radius` bounds the first step. `dataclasses.replace` can set any part, as in a preset.
     """
     return Auto(initial_radius)

@@ -19,7 +19,7 @@ from jaxtr.parts.backtracking import Backtracking
 from jaxtr.parts.filter import Filter, FilterSearch
 from jaxtr.parts.models.compact import LBFGS, MemorylessBFGS
 from jaxtr.parts.models.dense import DenseBFGS, DenseHessian
-from jaxtr.parts.models.gauss_newton import GaussNewton, GaussNewtonProducts
+from jaxtr.parts.models.gauss_newton import GaussNewton, GaussNewtonProducts, GaussNewtonRows
 from jaxtr.parts.models.hessian_products import HessianProducts
 from jaxtr.parts.models.scalar import ScalarCurvature
 from jaxtr.parts.models.scaled_lbfgs import ScaledLBFGS
@@ -38,7 +38,9 @@ from jaxtr.parts.schedules import Averaging, Constant, Staircase, Switch
 from jaxtr.parts.subproblems.banded import Banded
 from jaxtr.parts.subproblems.exact import Exact
 from jaxtr.parts.subproblems.levenberg_marquardt import LevenbergMarquardt
+from jaxtr.parts.subproblems.normal_equations import NormalEquations
 from jaxtr.parts.subproblems.scaled_newton import ScaledNewton
+from jaxtr.parts.subproblems.sparse import Sparse
 from jaxtr.parts.subproblems.steihaug import Steihaug
 
 __all__ = [
@@ -59,6 +61,7 @@ __all__ = [
     "FilterSearch",
     "GaussNewton",
     "GaussNewtonProducts",
+    "GaussNewtonRows",
     "GradientMemory",
     "GradientOverCurvature",
     "HessianProducts",
@@ -70,6 +73,7 @@ __all__ = [
     "MemorylessBFGS",
     "Model",
     "Monotone",
+    "NormalEquations",
     "Quadratic",
     "RadiusRule",
     "RatioTest",
@@ -83,6 +87,7 @@ __all__ = [
     "SelfScaledBFGS",
     "ShiGuo",
     "Smoothed",
+    "Sparse",
     "Staircase",
     "Steihaug",
     "Step",

@@ -1,6 +1,7 @@
 """What is to be minimised, in a form that can cross `jit`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.algebra import layout, vectors
+from jaxtr.algebra.colouring import SparsePattern
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.losses import LOSSES
 from jaxtr.core.objective import Objective
 from jaxtr.core.part import part, static
-from jaxtr.core.residuals import ResidualObjective
+from jaxtr.core.residuals import ResidualObjective, RowGroup
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
@@ -36,6 +38,9 @@ class Problem:
         x0: The whole start, which also gives the values of what is held.
         selection: The part of x that varies.
         scale, loss: Of the residuals; None for a scalar objective.
+        rows, lengths: For each `per_row`, a `Captured` (data, index, x) -> residuals, and how many
+            rows it has.
+        pattern: Of the Jacobian, from `patterns.py`.
     """
 
     function: Any
@@ -44,6 +49,9 @@ class Problem:
     selection: Selection
     scale: Scalar | None = None
     loss: str | None = static(None)
+    rows: tuple[Any, ...] = ()
+    lengths: tuple[int, ...] = static(())
+    pattern: SparsePattern | None = None
 
     def start(self) -> PyTree:
         """x0 as the solver sees it."""
@@ -64,18 +72,29 @@ class Problem:
     def objective(self) -> Objective:
         captured = self.function.around(self.data, self.x0).unfolded()
         held = self.selection.held(without_weak_types(self.x0))
-        inputs, structure = jax.tree.flatten((self.data, captured, self.selection, held))
+        inputs, structure = jax.tree.flatten((self.data, captured, self.selection, held, self.rows))
 
         def evaluate(inputs: list[Array], x: PyTree) -> Any:
-            data, function, selection, held = jax.tree.unflatten(structure, inputs)
+            data, function, selection, held, _ = jax.tree.unflatten(structure, inputs)
             return function(data, selection.merged(x, held))
+
+        def row(group: int, inputs: list[Array], x: PyTree, index: Array) -> vectors.Vector:
+            data, _, selection, held, rows = jax.tree.unflatten(structure, inputs[:-1])
+            found = rows[group](data, index.astype(jnp.int32), selection.merged(x, held))
+            dtype = inputs[-1].dtype  # That of the scale, and so of all residuals together.
+            return tuple(leaf.astype(dtype) for leaf in layout.to_vector(found))
 
         output = captured.program.output
         known = compiled.notes(captured, self.selection, layout.Static(self.loss))
         if self.loss is None:
             found = modes.objective(evaluate, inputs, output, self.start(), known)
         else:
-            found = self._of_residuals(evaluate, inputs, output, known)
+            groups = tuple(
+                RowGroup(functools.partial(row, group), length, layout.count(each.program.output))
+                for group, (each, length) in enumerate(zip(self.rows, self.lengths, strict=True))
+            )
+            fit = self._of_residuals(evaluate, inputs, output, known)
+            found = dataclasses.replace(fit, rows=groups, pattern=self.pattern)
         return dataclasses.replace(found, packing=self.selection.packing)
 
     def _of_residuals(

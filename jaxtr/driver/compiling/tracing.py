@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr.algebra import layout
@@ -44,9 +45,10 @@ def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux:
             "x0 has no number in it to optimise. Pass an array, a number or a pytree of arrays."
         )
     check: Callable[[Any], Any] = functools.partial(_as_real_scalar, has_aux=has_aux)
-    scale, loss = None, None
+    scale, loss, groups = None, None, []
     if isinstance(fun, residuals.Residuals):
-        fun, scale, loss, check = fun.residual, fun.f_scale, fun.loss, residuals.as_arrays
+        scale, loss, check = fun.f_scale, fun.loss, residuals.as_arrays
+        groups, fun = residuals.groups(fun.residual), residuals.joined(fun.residual, has_aux)
 
     def attempt(args: Arguments) -> Traced:
         called = stand_ins.accepted_by(fun) if args.has_stand_ins else fun
@@ -56,7 +58,8 @@ def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux:
             return check(output), aux
 
         function = _captured(checked, x, args)
-        return Traced(Problem(function, args.arrays, x, selection, scale, loss), args)
+        whole = Problem(function, args.arrays, x, selection, scale, loss)
+        return Traced(_with_rows(whole, groups, args, has_aux), args)
 
     return arguments.first_that_works(args, attempt)
 
@@ -64,6 +67,31 @@ def problem(fun: Any, x: PyTree, selection: Selection, args: Arguments, has_aux:
 def trace(fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool) -> Objective:
     """The objective in all the variables of x, for use outside the solver."""
     return problem(fun, x, Selection({}), arguments.read(args), has_aux).problem.objective()
+
+
+def _with_rows(whole: Problem, groups: list[Any], args: Arguments, has_aux: bool) -> Problem:
+    """With a program for one row of each `per_row`. Any other function counts as a single row."""
+    if whole.function.transient or not any(isinstance(g, residuals.PerRow) for g in groups):
+        return whole
+    rows, lengths = [], []
+    for group in groups:
+        is_rows = isinstance(group, residuals.PerRow)
+        length = jax.tree.leaves(group.data)[0].shape[0] if is_rows else 1
+        if jax.export.is_symbolic_dim(length):
+            return whole
+
+        def row(data: Any, index: Array, x: PyTree, group: Any = group) -> list[Array]:
+            is_rows = isinstance(group, residuals.PerRow)
+            called = functools.partial(group.row, index) if is_rows else group
+            called = stand_ins.accepted_by(called) if args.has_stand_ins else called
+            output = called(layout.thaw(x), *args.rebuilt(data))
+            return residuals.as_arrays(_split_aux(output, has_aux)[0])
+
+        if length:
+            x = strong_types(whole.x0)
+            rows.append(capture(row, args.arrays, np.int32(0), x, differentiated=True))
+            lengths.append(length)
+    return dataclasses.replace(whole, rows=tuple(rows), lengths=tuple(lengths))
 
 
 def _captured(function: Callable[..., Any], x: PyTree, args: Arguments) -> Any:

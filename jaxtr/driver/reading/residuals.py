@@ -17,9 +17,48 @@ from jaxtr.core.part import part, static
 
 @part
 class Residuals:
-    residual: Callable[..., Any]
+    residual: Any  # A function, or a tuple or dict of them.
     f_scale: Scalar
     loss: str = static()
+
+
+@part
+class PerRow:
+    data: tuple[Any, ...]
+    fun: Callable[..., Any] = static()
+
+    def __call__(self, x: PyTree, *args: Any) -> Any:
+        return jax.vmap(lambda *row: self.fun(x, *row, *args))(*self.data)
+
+    def row(self, index: Array, x: PyTree, *args: Any) -> Any:
+        row = jax.tree.map(lambda leaf: jnp.take(leaf, index, 0, mode="clip"), self.data)
+        return self.fun(x, *row, *args)
+
+
+def groups(residual: Any) -> list[Callable[..., Any]]:
+    """The functions in a tuple or dict of them; or the one."""
+    found = jax.tree.leaves(residual, is_leaf=callable)
+    if not found or not all(map(callable, found)):
+        raise TypeError(
+            "residual must be a function of x, or a tuple or dict of them such as per_row makes; "
+            f"got {type(residual).__name__}."
+        )
+    return found
+
+
+def joined(residual: Any, has_aux: bool) -> Callable[..., Any]:
+    """One function for all groups. With `has_aux`, each returns a pair."""
+    if callable(residual):
+        return residual
+
+    def function(x: PyTree, *args: Any) -> Any:
+        outputs = [group(x, *args) for group in groups(residual)]
+        if has_aux and all(isinstance(each, tuple | list) and len(each) == 2 for each in outputs):
+            structure = jax.tree.structure(residual, is_leaf=callable)
+            return tuple(map(structure.unflatten, zip(*outputs, strict=True)))
+        return dict(enumerate(outputs))
+
+    return function
 
 
 def checked_scale(loss: Any, f_scale: Any) -> Scalar:

@@ -1,6 +1,7 @@
 """The Gauss-Newton curvature B = JᵀWJ, where W holds the weights of a robust loss."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxtr.parts.models.hessian_products import HessianProducts, ProductState
 from jaxtr.parts.models.units import balanced
 from jaxtr.parts.subproblems import qr
 from jaxtr.parts.subproblems.levenberg_marquardt import FactoredQuadratic
+from jaxtr.parts.subproblems.normal_equations import JacobianQuadratic
 
 
 class FactorState(NamedTuple):
@@ -44,13 +46,13 @@ class GaussNewton:
 
     def init(self, x: Vector) -> FactorState:
         n = vectors.size(x)
-        self._check_size(n, n)
+        _check_size(self, n, n)
         factor = jnp.zeros((n + 1, n), vectors.dtype(x))
         return FactorState(factor, factor[0])
 
     def update(self, state: FactorState, trial: Trial) -> FactorState:
         objective = _objective_of(trial.new, self)
-        self._check_size(objective.count, state.sensitivity.size)
+        _check_size(self, objective.count, state.sensitivity.size)
 
         def refreshed() -> FactorState:
             r, columns = objective.jacobian(trial.new.params)
@@ -63,8 +65,7 @@ class GaussNewton:
         return lax.cond(trial.accepted, refreshed, lambda: state)
 
     def products(self, step: Step, trial: Trial) -> Array:
-        objective = _objective_of(trial.new, self)
-        passes = vectors.size(trial.s) if objective.has_forward_mode() else objective.count
+        _, passes = _objective_of(trial.new, self).cheapest_mode(vectors.size(trial.s))
         return vectors.one_if(trial.accepted) * passes
 
     def quadratic(self, state: FactorState, at: Iterate) -> Quadratic:
@@ -85,13 +86,50 @@ class GaussNewton:
         units = vectors.unflatten(balanced(state.sensitivity, -1.0), at.x)
         return FactoredQuadratic(at, operator=operator, units=units, factor=factor)
 
-    def _check_size(self, rows: int, columns: int) -> None:
-        if rows * columns > self.max_entries:
-            raise ValueError(
-                f"GaussNewton holds dense matrices, and one of {rows:,} × {columns:,} passes its "
-                f"limit of {self.max_entries:,} entries. Use method='gauss-newton-cg', or raise "
-                "GaussNewton(max_entries=...)."
-            )
+
+@part
+class GaussNewtonRows:
+    """The Jacobian, formed for each step and not kept, in a region that is a ball.
+
+    That shape suits the weights of a network, where small columns are no reason for long steps.
+
+    Attributes:
+        max_entries: The largest Jacobian to accept.
+    """
+
+    max_entries: int = static(2**28)
+    supports_bounds: ClassVar[bool] = True
+
+    def validate(self) -> None:
+        check_count(self, 1, "max_entries")
+
+    def init(self, x: Vector) -> Array:
+        """The state is the last step's λ, from which the next search begins."""
+        return jnp.zeros((), vectors.dtype(x))
+
+    def update(self, state: Array, trial: Trial) -> Array:
+        # From (B + λI)d = −g, λ‖d‖² = −gᵀd − dᵀBd.
+        damping = vectors.quotient(2 * trial.predicted + trial.slope, trial.length**2)
+        return jnp.where(trial.length > 0, jnp.where(damping > 0, damping, 0), state)
+
+    def products(self, step: Step, trial: Trial) -> Array:
+        _, passes = _objective_of(trial.new, self).cheapest_mode(vectors.size(trial.s))
+        return vectors.one_if(step.length != 0) * passes
+
+    def quadratic(self, state: Array, at: Iterate) -> Quadratic:
+        def jacobian() -> tuple[Array, Array]:
+            objective = _objective_of(at, self)
+            _check_size(self, objective.count, vectors.size(at.x))
+            r, columns = objective.jacobian(at.params)
+            kept = jnp.isfinite(columns)
+            if at.free is not None:
+                kept &= vectors.flatten(at.free).astype(bool)[:, None]
+            roots = jnp.sqrt(objective.loss.weight(r, objective.scale)).astype(state.dtype)
+            columns = jnp.where(kept, columns.astype(state.dtype), 0)
+            return roots * r.astype(state.dtype), roots[None, :] * columns
+
+        operator = functools.partial(_operator, at, self)
+        return JacobianQuadratic(at, operator=operator, jacobian=jacobian, damping=state)
 
 
 @part
@@ -106,11 +144,23 @@ class GaussNewtonProducts(HessianProducts):
     exact: ClassVar[bool] = False
 
     def quadratic(self, state: ProductState, at: Iterate) -> Quadratic:
-        def operator() -> Callable[[Vector], Vector]:
-            product = _objective_of(at, self).gauss_newton_operator(at.params)
-            return lambda v: vectors.masked(product(v), at.free)
-
+        operator = functools.partial(_operator, at, self)
         return dataclasses.replace(super().quadratic(state, at), operator=operator)
+
+
+def _operator(at: Iterate, model: object) -> Callable[[Vector], Vector]:
+    product = _objective_of(at, model).gauss_newton_operator(at.params)
+    return lambda v: vectors.masked(product(v), at.free)
+
+
+def _check_size(model: GaussNewton | GaussNewtonRows, rows: int, columns: int) -> None:
+    if rows * columns > model.max_entries:
+        name = type(model).__name__
+        raise ValueError(
+            f"{name} holds dense matrices, and one of {rows:,} × {columns:,} passes its "
+            f"limit of {model.max_entries:,} entries. Use method='gauss-newton-cg', or raise "
+            f"{name}(max_entries=...)."
+        )
 
 
 def _objective_of(at: Iterate, model: object) -> ResidualObjective:

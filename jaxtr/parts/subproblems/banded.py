@@ -134,7 +134,7 @@ class Banded:
         )
         left = None if most_products is None else most_products - spent
         step = self.inner.solve(model, reach, escape, most_products=left)
-        step = _fitted(step, vectors.norm(pattern.arrange(step.vector) / units), radius, escape)
+        step = fitted(step, vectors.norm(pattern.arrange(step.vector) / units), radius, escape)
         return step._replace(products=step.products + spent)
 
 
@@ -177,7 +177,7 @@ def _find_damping(
     return lax.while_loop(lambda search: search.goes_on, refine, start)
 
 
-def _fitted(step: Step, length: Array, radius: Array, escape: Array | bool) -> Step:
+def fitted(step: Step, length: Array, radius: Array, escape: Array | bool) -> Step:
     """The step cut back to the radius or, along negative curvature, stretched to it."""
     t = jnp.where((length > radius) | escape, quotient(radius, length), 1)
     predicted = t * (t * step.predicted - (1 - t) * step.slope)

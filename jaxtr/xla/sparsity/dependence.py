@@ -1,7 +1,7 @@
 """On which variables each output of a traced program depends. For JAX 0.10 to 0.12.
 
-Sets of indices are carried through the jaxpr with NumPy. Only the program's form is read, never
-the arrays that it is given, so the answer holds for any data.
+Sets of indices are carried through the jaxpr with NumPy. By default only the program's form is read,
+and the answer holds for any data.
 """
 
 import functools
@@ -23,14 +23,21 @@ from jaxtr.xla.sparsity.index_sets import Sets, spread, union, widened
 
 _CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _LONGEST_MEMORY = 4  # Steps of a scan over which a carry may hand a value on and count as local.
-# An array with more entries than this for each variable, such as all pairs, is not followed.
+# An array with more entries than this for each variable or output, such as all pairs, is
+# not followed.
 _ENTRIES_PER_VARIABLE = 128
 
 
-def of_outputs(function: Callable[[Any, Any], Any], constants: Any, variables: Any) -> Sets | None:
+def of_outputs(
+    function: Callable[[Any, Any], Any],
+    constants: Any,
+    variables: Any,
+    read: dict[int, Any] | None = None,
+) -> Sets | None:
     """A set for each entry of `function(constants, variables)`, or None if nothing can be told.
 
-    Entries and variables are both numbered leaf by leaf, in row-major order.
+    Entries and variables are both numbered leaf by leaf, in row-major order. If `read` is given,
+    indices may come from the constants that are concrete, and it gets a copy of each leaf so used.
     """
     try:
         jaxpr = jax.make_jaxpr(function)(constants, variables)
@@ -39,14 +46,25 @@ def of_outputs(function: Callable[[Any, Any], Any], constants: Any, variables: A
     atoms = (atom for each in jaxprs.equations(jaxpr) for atom in (*each.invars, *each.outvars))
     if not all(isinstance(length, int) for atom in atoms for length in _shape(atom)):
         return None
-    operands, n = [Operand(np.shape(leaf)) for leaf in jax.tree.leaves(constants)], 0
+
+    def constant(position: int, leaf: Any) -> Operand:
+        if read is None or isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
+            return Operand(np.shape(leaf))
+        if not isinstance(dtype := jaxpr.in_avals[position].dtype, np.dtype):  # A random key.
+            return Operand(np.shape(leaf))
+        return Operand(
+            np.shape(leaf), None, lambda: read.setdefault(position, np.array(leaf)).astype(dtype)
+        )
+
+    operands, n = [*itertools.starmap(constant, enumerate(jax.tree.leaves(constants)))], 0
     for leaf in jax.tree.leaves(variables):
         indices = np.arange(n, n + leaf.size, dtype=np.int32).reshape(*leaf.shape, 1)
         operands.append(Operand(leaf.shape, indices if leaf.size else None))
         n += leaf.size
-    outputs = _follow(jaxpr, operands, _ENTRIES_PER_VARIABLE * n)
+    count = sum(math.prod(_shape(atom)) for atom in jaxpr.jaxpr.outvars)
+    outputs = _follow(jaxpr, operands, _ENTRIES_PER_VARIABLE * max(n, count))
     width = max((each.sets.shape[-1] for each in outputs if each.sets is not None), default=1)
-    if n * width > index_sets.MOST_ENTRIES:
+    if count * width > index_sets.MOST_ENTRIES:
         return None
     return np.concatenate(
         [widened(sets, shape, width).reshape(-1, width) for shape, sets, _ in outputs]
@@ -58,8 +76,11 @@ def _shape(atom: Any) -> tuple[int, ...]:
 
 
 def _follow(jaxpr: Any, operands: list[Operand], largest: int) -> list[Operand]:
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
     known = dict(zip(jaxpr.invars, operands, strict=True))
+    for atom, value in zip(jaxpr.constvars, constants, strict=False):
+        if not isinstance(value, jax.core.Tracer | None):
+            known[atom] = Operand(_shape(atom), None, functools.partial(jnp.asarray, value))
     last_use = {id(atom): each for each in jaxpr.eqns for atom in each.invars}
     last_use |= {id(atom): None for atom in jaxpr.outvars}
 
@@ -157,7 +178,8 @@ def _scan(equation: Any, operands: list[Operand], largest: int) -> list[Any]:
         if not both:
             return Operand(shape)
         if not is_local or math.prod(shape) > largest:
-            return Operand(shape, spread(index_sets.summary(both), shape))
+            ever = None if ends is None else index_sets.merged(ends, [0])[0]
+            return Operand(shape, spread(_kept_apart(start, ever, both), shape))
         width = max(sets.shape[-1] for sets in both)
         first, later = widened(start.sets, start.shape, width), widened(ends, shape, width)
         return Operand(shape, np.concatenate([first[None], later[::order][:-1]])[::order])
@@ -178,6 +200,27 @@ def _scan(equation: Any, operands: list[Operand], largest: int) -> list[Any]:
     return ends + [each.sets for each in outputs[carried:]]
 
 
+def _while(equation: Any, operands: list[Operand], largest: int) -> list[Any]:
+    """Hand the carry round until nothing changes."""
+    params, first = equation.params, equation.params["cond_nconsts"]
+    fixed = operands[first : first + params["body_nconsts"]]
+    carries = [Operand(shape, sets) for shape, sets, _ in operands[first + len(fixed) :]]
+    for _ in range(2 * _LONGEST_MEMORY):
+        outputs = _follow(params["body_jaxpr"], [*fixed, *carries], largest)
+        new = [union([a.sets, b.sets], a.shape) for a, b in zip(carries, outputs, strict=True)]
+        if all(np.array_equal(a.sets, b) for a, b in zip(carries, new, strict=True)):  # type: ignore[arg-type]
+            return new
+        carries = [Operand(a.shape, b) for a, b in zip(carries, new, strict=True)]
+    return rules.unknown(equation, operands)
+
+
+def _kept_apart(start: Operand, ever: Sets | None, all_steps: list[Sets]) -> Sets:
+    """One set for all steps of each entry of a carry, if those are small, as for curves under vmap."""
+    sets = union([start.sets, ever], start.shape)
+    is_small = sets is not None and sets.shape[-1] <= index_sets.MOST_GLOBALS and sets.min() >= 0
+    return sets if is_small else index_sets.summary(all_steps)  # type: ignore[return-value]
+
+
 def _scan_counts(params: Any) -> tuple[int, int]:
     """The numbers of constants and of carries."""
     if "num_carry" in params:  # Before JAX 0.12.
@@ -186,4 +229,9 @@ def _scan_counts(params: Any) -> tuple[int, int]:
     return len(constants), len(carries)
 
 
-_CONTROL_FLOW = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan}
+_CONTROL_FLOW = {
+    "cond": _cond,
+    "custom_linear_solve": _linear_solve,
+    "scan": _scan,
+    "while": _while,
+}

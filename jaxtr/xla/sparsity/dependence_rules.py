@@ -26,7 +26,7 @@ from jaxtr.xla.sparsity.index_sets import (
 class Operand(NamedTuple):
     shape: tuple[int, ...]
     sets: Sets | None = None
-    value: Callable[[], Any] | None = None  # Computes it, if it follows from literals alone.
+    value: Callable[[], Any] | None = None  # Computes it, if it follows from known values.
 
 
 Rule: TypeAlias = Callable[[Any, list[Operand]], list[Any]]

@@ -57,13 +57,17 @@ def union(operands: Iterable[Sets | None], shape: Sequence[int]) -> Sets | None:
 def merged(sets: Sets, axes: Sequence[int]) -> Sets:
     """The union along some axes, which keep length 1."""
     shape = [1 if axis in axes else length for axis, length in enumerate(sets.shape[:-1])]
-    if math.prod(sets.shape[axis] for axis in axes) > _LARGEST_SET:
-        common = summary([sets])
-        return spread(tidied(np.append(common, MIXED)) if INDEXED in common else common, shape)
+    is_long = math.prod(sets.shape[axis] for axis in axes) > _LARGEST_SET
     sets = compact(sets)
     kept = [1 if axis in axes else length for axis, length in enumerate(sets.shape[:-1])]
-    moved = np.moveaxis(sets, axes, range(-1 - len(axes), -1))
-    return spread(tidied(moved.reshape(*kept, -1)), shape)
+    lists = np.moveaxis(sets, axes, range(-1 - len(axes), -1)).reshape(*kept, -1)
+    # A long sum still has a small set if its terms are alike, as the points of one curve are.
+    if not is_long or len(np.unique(lists[(0,) * len(kept)])) <= MOST_GLOBALS:
+        found = tidied(lists)
+        if not is_long or found.min() >= 0:
+            return spread(found, shape)
+    common = summary([sets])
+    return spread(tidied(np.append(common, MIXED)) if INDEXED in common else common, shape)
 
 
 def tidied(lists: Sets) -> Sets:

@@ -1,0 +1,97 @@
+"""Conjugate gradients, preconditioned by a sparse factorisation of JᵀJ."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.algebra import sparse_lu, vectors
+from jaxtr.algebra.vectors import Vector, quotient
+from jaxtr.core.part import part
+from jaxtr.core.protocols import Quadratic, Step
+from jaxtr.core.residuals import ResidualObjective
+from jaxtr.parts.subproblems.banded import Banded, fitted
+from jaxtr.parts.subproblems.damping import find_damping
+
+
+@part
+class Sparse:
+    """Levenberg-Marquardt steps from a sparse Jacobian, which SciPy factorises on the host.
+
+    It forms J from a few products, by the pattern that the residual's program shows. The factors of
+    JᵀJ + λI precondition conjugate gradients on the model's own B, which end after one product if
+    that is JᵀJ. A J that fails a check against one more product is set aside.
+
+    Attributes:
+        otherwise: The solver for a problem without a pattern. Its `inner` serves here too.
+    """
+
+    otherwise: Banded = Banded()
+
+    def validate(self) -> None:
+        if not isinstance(self.otherwise, Banded):
+            raise TypeError(f"Sparse needs a Banded to fall back on, got {self.otherwise!r}.")
+        self.otherwise.validate()
+
+    def solve(
+        self,
+        quadratic: Quadratic,
+        radius: Array,
+        escape: Array | bool = False,
+        *,
+        most_products: Array | None = None,
+    ) -> Step:
+        """`most_products` is what is left of the run's `max_evaluations`."""
+        objective = quadratic.at.objective
+        if not isinstance(objective, ResidualObjective) or objective.pattern is None:
+            return self.otherwise.solve(quadratic, radius, escape, most_products=most_products)
+        zero, count = jnp.zeros_like(radius), jnp.zeros((), jnp.int32)
+        return lax.cond(
+            radius > 0,
+            lambda: self._step(objective, quadratic, radius, escape, most_products),
+            lambda: Step(vectors.zeros_like(quadratic.at.x), zero, zero, zero, count),
+        )
+
+    def _step(
+        self,
+        objective: ResidualObjective,
+        quadratic: Quadratic,
+        radius: Array,
+        escape: Array | bool,
+        most_products: Array | None,
+    ) -> Step:
+        assert objective.pattern is not None
+        at, cost = quadratic.at, objective.pattern.products
+        # JᵀJ hides the directions that J ignores, where an escape must look too.
+        wanted = jnp.logical_not(escape) & (most_products is None or most_products > cost)
+        jacobian, fits = objective.sparse_jacobian(at.params, at.free, wanted)
+        inverse, grad = sparse_lu.inverse(jacobian), vectors.flatten(at.grad)
+        units = jnp.ones_like(grad) if quadratic.units is None else vectors.flatten(quadratic.units)
+
+        def damped(damping: Array, v: Array) -> Array:
+            """In the coordinates where the region is a ball."""
+            return units * inverse(damping / units**2, v / units)
+
+        def solve(damping: Array) -> tuple[Array, Callable[[], Array]]:
+            d = -damped(damping, units * grad)
+            return d, lambda: vectors.dot(d, damped(damping, d))
+
+        zero = jnp.zeros_like(radius)
+        damping, d = find_damping(solve, units * grad, jnp.where(fits, radius, 0), zero)
+        length, slope = vectors.norm_and_dots(d, (units * grad, d))
+        fits &= slope < 0
+
+        def precondition(v: Vector) -> Vector:
+            flat = units * vectors.flatten(v)
+            flat = lax.cond(fits, lambda: damped(damping, flat), lambda: flat)
+            return vectors.masked(vectors.unflatten(units * flat, v), at.free)
+
+        # CG measures steps in the preconditioner's norm. Let the two regions meet along its first.
+        reach = radius * jnp.where(fits, quotient(jnp.sqrt(jnp.abs(slope)), length, 1), 1)
+        model = dataclasses.replace(quadratic, precondition=precondition, subspace=None)
+        spent = jnp.where(wanted, cost, 0)
+        left = None if most_products is None else most_products - spent
+        step = self.otherwise.inner.solve(model, reach, escape, most_products=left)
+        step = fitted(step, vectors.norm(vectors.flatten(step.vector) / units), radius, escape)
+        return step._replace(products=step.products + spent)
