@@ -6,6 +6,7 @@ from jaxtr.adapters.scipy.as_scipy import as_scipy
 from jaxtr.api.least_squares import least_squares, sum_of_squares
 from jaxtr.api.machine import init, run, step
 from jaxtr.api.minimize import minimize
+from jaxtr.api.per_row import per_row
 from jaxtr.api.uncertainty import covariance, hessian, standard_errors
 from jaxtr.core.method import TrustRegion
 from jaxtr.core.result import Result
@@ -34,6 +35,7 @@ __all__ = [
     "minimize",
     "multistart",
     "parts",
+    "per_row",
     "run",
     "sample_starts",
     "standard_errors",

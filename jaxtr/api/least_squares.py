@@ -16,7 +16,7 @@ from jaxtr.driver.reading import inputs, keywords, residuals, variables
 
 
 def least_squares(
-    residual: Callable[..., Any],
+    residual: Any,
     x0: PyTree,
     args: Any = (),
     *,
@@ -45,11 +45,12 @@ def least_squares(
     here are the same. `Result.fun` is the cost, and `Result.nhev` includes products with J.
 
     Args:
-        residual: A JAX function that returns an array or a pytree of arrays, real or complex.
+        residual: A JAX function that returns an array or a pytree of arrays, real or complex;
+            a `per_row`; or a tuple or dict of those.
         x0: The start: an array, a number, a list of numbers or a pytree.
         args: Further arguments, as for `minimize`.
-        method: "gauss-newton" (dense), "gauss-newton-cg" (matrix-free), or any method of
-            `minimize`. "auto" is dense up to 200 variables and 2²⁵ entries of J.
+        method: "gauss-newton" (dense), "gauss-newton-sparse", "gauss-newton-cg" (matrix-free), or
+            any method of `minimize`. "auto" chooses by the size and the structure of J.
         loss: "linear", or "huber", "soft_l1" or "cauchy" to limit the pull of outliers.
         f_scale: The size of residual at which a robust loss begins to discount it.
 
@@ -92,13 +93,12 @@ class SumOfSquares(residuals.Residuals):
 
 
 def sum_of_squares(
-    residual: Callable[..., Any], *, loss: str = "linear", f_scale: Scalar = 1.0
+    residual: Any, *, loss: str = "linear", f_scale: Scalar = 1.0
 ) -> Callable[..., Array]:
     """The cost that `least_squares` minimises, as an objective that keeps its residuals.
 
     Given this as `fun`, `multistart`, `init`, `step` and `run` use the Gauss-Newton methods. With
     their `has_aux`, it is `residual` that returns a pair.
     """
-    if not callable(residual):
-        raise TypeError(f"residual must be a function of x, got {type(residual).__name__}.")
+    residuals.groups(residual)
     return SumOfSquares(residual, residuals.checked_scale(loss, f_scale), loss)

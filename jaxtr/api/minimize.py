@@ -9,7 +9,7 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.diagnosis import warn_if_flat
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver.compiling import tracing
+from jaxtr.driver.compiling import patterns, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import arguments, inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
@@ -95,9 +95,10 @@ def minimize(
     seconds = inputs.time_limit(max_time)
     traced = tracing.problem(fun, x, selection, arguments.read(args), bool(has_aux))
     settings = with_hooks(settings, traced)
+    problem = patterns.for_method(traced.problem, settings.method)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)
-        result = plain.solve(traced.problem, settings, seconds, bool(progress))
+        result = plain.solve(problem, settings, seconds, bool(progress))
     if is_plain_call():
         # `least_squares` comes this way too, and the warning must point at the user's line.
         is_direct = not sys._getframe(1).f_globals.get("__name__", "").startswith("jaxtr.api.")

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.namespaces import Namespace
-from jaxtr.algebra.vectors import Vector
 
 _TRIES = 2  # Each covers a quarter of the exponents. A cost that is still 0 or inf is truly so.
 
@@ -29,18 +28,23 @@ def start(objective: Any) -> Magnification:
 
 def with_factor(objective: Any) -> Any:
     """The objective with a factor of 1 on its residuals, as its first input."""
-    function, plain, loss = objective.function, objective.residuals, objective.loss
+    function, loss = objective.function, objective.loss
     no_aux = objective.output()[1]
 
-    def residuals(inputs: list[Array], x: Any) -> Vector:
-        return vectors.scale(inputs[0], plain(inputs[1:], x))
+    def scaled(plain: Any) -> Any:
+        return lambda inputs, *at: vectors.scale(inputs[0], plain(inputs[1:], *at))
+
+    residuals = scaled(objective.residuals)
+    rows = tuple(group._replace(residuals=scaled(group.residuals)) for group in objective.rows)
 
     def cost(inputs: list[Array], x: Any) -> tuple[Array, Any]:
         aux = function(inputs[1:], x)[1] if jax.tree.leaves(no_aux) else no_aux
         return vectors.total([loss.cost(r, inputs[-1]) for r in residuals(inputs, x)]), aux
 
     inputs = [start(objective).factor, *objective.inputs]
-    return dataclasses.replace(objective, inputs=inputs, function=cost, residuals=residuals)
+    return dataclasses.replace(
+        objective, inputs=inputs, function=cost, residuals=residuals, rows=rows
+    )
 
 
 def by(objective: Any, factor: Array) -> Any:

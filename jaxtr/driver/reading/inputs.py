@@ -19,6 +19,7 @@ from jaxtr.core.stepping.stages import Plan, methods_of
 from jaxtr.driver.reading import variables
 from jaxtr.driver.reading.selection import Selection
 from jaxtr.methods._auto import Auto
+from jaxtr.methods._gauss_newton import suited
 from jaxtr.stopping import magnify
 from jaxtr.stopping.choice import Criteria, Stopping
 from jaxtr.stopping.watching import Test
@@ -123,6 +124,7 @@ def settled(
     method = method.content() if isinstance(method, Static) else method
     if isinstance(method, Auto):
         method = method.choose(objective, x, box is not None, models)
+    method = suited(method, objective, layout.count(x))
     first, *later = methods_of(layout.thaw(_in_dtype_of(x, method)))
     return [first, *(each for each in later if not is_exact(each) or objective.second_order())]
 

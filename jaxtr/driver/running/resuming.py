@@ -14,7 +14,7 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.core.stepping.limits import UNLIMITED, Limits
 from jaxtr.core.stepping.loop import unobserved
-from jaxtr.driver.compiling import compiled, tracing
+from jaxtr.driver.compiling import compiled, patterns, tracing
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings, planned, with_hooks
 from jaxtr.driver.reading import arguments, variables
@@ -35,7 +35,8 @@ def first_state(
             "This module shares a variable between layers, which a State cannot record. Use "
             "jaxtr.minimize, or pass the parameters from nnx.split as x0 and merge them in fun."
         )
-    return compiled.call(_init, traced.problem, with_hooks(settings, traced))
+    problem = patterns.for_method(traced.problem, settings.method)
+    return compiled.call(_init, problem, with_hooks(settings, traced))
 
 
 def resume(
@@ -57,7 +58,8 @@ def resume(
     if jnp.ndim(state.status) or not isinstance(state.check, Records):
         raise ValueError(_MISFIT)
     traced = _traced(fun, state.x, args, has_aux, wrt)
-    problem, settings = traced.problem, with_hooks(settings, traced, state)
+    problem = patterns.for_method(traced.problem, settings.method)
+    settings = with_hooks(settings, traced, state)
     if not is_plain_call() or slices.spans_processes((problem, state), max_time):
         return compiled.call(_resume_whole, problem, settings, state, Static(as_run))
 
