@@ -72,7 +72,7 @@ class NormalEquations:
             diagonal = np.zeros(self._matrix.shape[0])
             diagonal[: len(shift)] = shift[self._order] * self._units**2 + self.floor
             matrix = (self._matrix + sparse.diags_array(diagonal)).tocsc()
-            factors = splu(matrix, "NATURAL", relax=1, panel_size=4, **_OPTIONS)
+            factors = splu(matrix, "NATURAL", relax=1, panel_size=2, **_OPTIONS)
             self._last = (shift, factors)
         return factors
 
