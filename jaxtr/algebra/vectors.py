@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.xla import reductions, shortcuts
+from jaxtr.xla import flow, reductions, shortcuts
 
 Vector: TypeAlias = Any
 Scalar: TypeAlias = float | Array
@@ -117,11 +117,10 @@ def norm_and_dots(v: Vector, *pairs: tuple[Vector, Vector]) -> list[Array]:
 
     if size(v) < reductions.LIBRARY_REDUCES_FROM:
         square, *dots, shrunk, grown = totals(*products, squares(small), squares(1 / small))
-        rescaled = jnp.where(square > 1, jnp.sqrt(shrunk) / small, jnp.sqrt(grown) * small)
-        return [
-            jnp.where(is_in_range(square) | jnp.isnan(square), jnp.sqrt(square), rescaled),
-            *dots,
-        ]
+        # Chosen before the root is taken, since XLA makes a fusion of each root.
+        plain, one = is_in_range(square) | jnp.isnan(square), jnp.ones_like(square)
+        factor = where(plain, one, where(square > 1, one / small, one * small))
+        return [jnp.sqrt(where(plain, square, where(square > 1, shrunk, grown))) * factor, *dots]
 
     def rescale() -> Array:
         factor = jnp.where(square > 1, small, 1 / small).astype(square.dtype)
@@ -179,7 +178,7 @@ def at_most_once(condition: Array, change: Callable[[T], T], tree: T) -> tuple[A
     A loop, because `cond` would copy the tree even when it leaves it unchanged.
     """
     done = jnp.zeros((), bool)
-    return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, tree))
+    return flow.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, tree))
 
 
 def changed_if(condition: Array, change: Callable[[T], T], tree: T) -> tuple[Array, T]:

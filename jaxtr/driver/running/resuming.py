@@ -18,17 +18,20 @@ from jaxtr.driver.compiling import compiled, patterns, tracing
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.compiling.settings import Settings, planned, with_hooks
 from jaxtr.driver.reading import arguments, variables
+from jaxtr.driver.reading.bounds import operand, start_inside
 from jaxtr.driver.running import batching, slices
+from jaxtr.driver.running.solving import strongly_typed
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.stopping.records import Records
 from jaxtr.stopping.verdict import MOST_EVALUATIONS
 from jaxtr.xla.transformations import is_plain_call
 
 
+@jax.transfer_guard("allow")
 def first_state(
     fun: Any, x0: PyTree, args: Any, has_aux: bool, wrt: Any, settings: Settings
 ) -> State:
-    """The state after the evaluation of x0."""
+    """The state after the evaluation of x0. Here `settings.bounds` are as the user gave them."""
     traced = _traced(fun, x0, args, has_aux, wrt)
     if any(isinstance(role, int) for role in traced.problem.selection.roles or ()):
         raise ValueError(
@@ -36,9 +39,11 @@ def first_state(
             "jaxtr.minimize, or pass the parameters from nnx.split as x0 and merge them in fun."
         )
     problem = patterns.for_method(traced.problem, settings.method)
+    settings = settings._replace(bounds=operand(settings.bounds, traced.problem.x0, x0))
     return compiled.call(_init, problem, with_hooks(settings, traced))
 
 
+@jax.transfer_guard("allow")
 def resume(
     fun: Any,
     state: State,
@@ -59,6 +64,7 @@ def resume(
         raise ValueError(_MISFIT)
     traced = _traced(fun, state.x, args, has_aux, wrt)
     problem = patterns.for_method(traced.problem, settings.method)
+    settings = settings._replace(bounds=operand(settings.bounds, traced.problem.x0))
     settings = with_hooks(settings, traced, state)
     if not is_plain_call() or slices.spans_processes((problem, state), max_time):
         return compiled.call(_resume_whole, problem, settings, state, Static(as_run))
@@ -84,10 +90,10 @@ def _traced(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> tracing.
 
 def _init(problem: Problem, settings: Settings) -> State:
     run = planned(problem, settings)
-    plan, blank = run.plan, run.plan.blank_state(run.x0)
+    plan, blank = run.plan, run.plan.blank_state(run.start())
     state = plan.left(0, plan.advance(0, plan.entered(0, blank), Limits(0))[0], blank)
-    state = plan.test.at_start(state)._replace(checksum=run.problem.checksums()[0])
-    return run.problem.whole_state(state)
+    state = plan.test.at_start(state)._replace(checksum=run.checksums()[0])
+    return strongly_typed(run.problem.whole_state(state))
 
 
 def _resume_whole(problem: Problem, settings: Settings, state: State, as_run: Static) -> State:
@@ -102,13 +108,14 @@ def _resume(
 ) -> tuple[Array, State]:
     (as_run, only), state = mode.content, detach(state)
     run = planned(problem, settings, state)
-    plan, (digest, stored_digest) = run.plan, run.problem.checksums()
+    plan, (digest, stored_digest) = run.plan, run.checksums()
     _check_fit(state, jax.eval_shape(lambda: run.problem.whole_state(plan.blank_state(run.x0))))
     state = run.problem.solver_state(state)
     paused = (state.status == Status.RUNNING) | (state.status == Status.STEP_LIMIT)
     state = state._replace(status=jnp.where(paused, int(Status.RUNNING), state.status))
     stale = ((digest != state.checksum) & (stored_digest != state.checksum)) | (as_run & ~paused)
-    state = vectors.select(stale, plan.restart(state), state)._replace(checksum=digest)
+    inside = state._replace(x=start_inside(run.box, state.x, plan.tasks[0].method))
+    state = vectors.select(stale, plan.restart(inside), state)._replace(checksum=digest)
 
     steps, work = detach(settings.limits).as_arrays()[:2]
     spent = state.nfev + state.nhev
@@ -119,7 +126,7 @@ def _resume(
     state, _ = plan.iterate(state, now, None, unobserved, only)
     report = slices.report(plan.goes_on(state, limits), state)
     state = state._replace(status=final_status(TRACED, state)) if as_run else state
-    return report, run.problem.whole_state(state)
+    return report, strongly_typed(run.problem.whole_state(state))
 
 
 _MISFIT = (

@@ -12,6 +12,7 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.core.ranges import check_range
 from jaxtr.parts.subproblems.cholesky import diagonal, factorise
+from jaxtr.xla import flow
 
 _MAX_ITERATIONS = 60
 
@@ -100,7 +101,8 @@ class Exact:
             gap = jnp.where(stretch > 0, stretch * jnp.sum(stretch * image * z), shift)
             z = jnp.where(definite & (stretch > 0), stretch * image, z)
             along = jnp.sum(u * z)
-            tau = quotient(1 - square, along + jnp.copysign(jnp.sqrt(along**2 + 1 - square), along))
+            root = jnp.sqrt(along**2 + 1 - square)
+            tau = quotient(1 - square, along + jnp.where(along < 0, -root, root))
             extend = escape | (shift - gap >= self.defer_below * spread)
             hard = jnp.where(
                 extend,
@@ -145,4 +147,4 @@ class Exact:
             rounds=jnp.zeros((), jnp.int32),
             done=~(wanted & (force + spread > 0)),
         )
-        return lax.while_loop(lambda s: ~s.done & (s.rounds < _MAX_ITERATIONS), refine, start).u
+        return flow.while_loop(lambda s: ~s.done & (s.rounds < _MAX_ITERATIONS), refine, start).u
