@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.algebra import bands, layout, vectors
+from jaxtr.algebra import bands, layout, sparse_lu, vectors
 from jaxtr.algebra.vectors import Vector, matmul, quotient
 from jaxtr.core import sparsity
 from jaxtr.core.objective import Objective, dense_matrix
+from jaxtr.core.protocols import Iterate, Quadratic
+from jaxtr.core.residuals import ResidualObjective
 from jaxtr.parts.models.units import balanced
+from jaxtr.parts.subproblems.steihaug import Steihaug
 from jaxtr.xla import flow
 
 Operator = Callable[[Vector], Vector]
@@ -26,7 +29,9 @@ def solve_with_hessian(
 ) -> Vector:
     """H⁻¹b on the free variables. It is NaN if the system has no solution."""
     method: Callable[[Operator, Vector], tuple[Vector, Array]] = _by_eigenvectors
-    if vectors.size(b) > _DENSE_UP_TO:
+    if vectors.size(b) > _DENSE_UP_TO and getattr(objective, "pattern", None) is not None:
+        method = functools.partial(_by_sparse_factors, *lax.stop_gradient((objective, x, free)))
+    elif vectors.size(b) > _DENSE_UP_TO:
         method = functools.partial(_by_conjugate_gradients, sparsity.band_of(objective, x))
 
     def solve(matvec: Operator, b: Vector) -> Vector:
@@ -81,6 +86,28 @@ def _by_conjugate_gradients(
         scaled, b, tol=tolerance, maxiter=_MAX_PRODUCTS, M=precondition
     )
     return vectors.scale(size, vectors.times(units, u)), vectors.norm(vectors.minus(scaled(u), b))
+
+
+def _by_sparse_factors(
+    objective: ResidualObjective, x: layout.PyTree, free: Vector | None, matvec: Operator, b: Vector
+) -> tuple[Vector, Array]:
+    """The same with JᵀJ as the preconditioner, which is near H at the solution of a fit."""
+    jacobian, fits = objective.sparse_jacobian(x, free)
+    inverse, none = sparse_lu.inverse(jacobian), jnp.zeros_like(vectors.flatten(b))
+
+    def precondition(v: Vector) -> Vector:
+        return vectors.unflatten(inverse(none, vectors.flatten(v)), v)
+
+    def by_factors() -> tuple[Vector, Array]:
+        # Steihaug's test is in the preconditioner's norm, which ignores the flat directions.
+        one, eps = jnp.ones((), none.dtype), float(jnp.finfo(none.dtype).eps)
+        at = Iterate(b, one, vectors.scale(-1, b), one)
+        model = Quadratic(at, lambda: matvec, precondition=precondition)
+        far = jnp.sqrt(vectors.dot(b, precondition(b))) / eps**0.5
+        u = Steihaug(eps**0.6, _MAX_PRODUCTS).solve(model, far).vector
+        return u, vectors.norm(vectors.minus(matvec(u), b))
+
+    return flow.cond(fits, by_factors, lambda: _by_conjugate_gradients(None, matvec, b))
 
 
 def _band_preconditioner(

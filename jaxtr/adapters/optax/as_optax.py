@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, Never
 import jax
 import jax.numpy as jnp
 
-from jaxtr.adapters.optax import devices, misuse
+from jaxtr.adapters.optax import devices, fits, misuse
 from jaxtr.adapters.optax import update as optax_update
 from jaxtr.adapters.optax.state import OptaxState
 from jaxtr.algebra import layout
 from jaxtr.algebra.layout import PyTree
 from jaxtr.core.ranges import is_count
-from jaxtr.driver.compiling import compiled, hooks, tracing
+from jaxtr.driver.compiling import compiled, hooks, patterns, tracing
 from jaxtr.driver.reading import arguments, inputs, keywords, variables
 from jaxtr.driver.reading import bounds as box_bounds
+from jaxtr.driver.reading.residuals import Residuals
 from jaxtr.driver.reading.selection import Selection
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ def as_optax(
     effect; it warns of them if it is given `grad`. An update cannot be differentiated.
 
     Args:
-        method: A preset's name, or a method object. The default needs gradients only.
+        method: A preset's name, or a method object. The default needs gradients only. For
+            "gauss-newton", `value_fn` must come from `sum_of_squares`.
         wrt: What is trained: a pytree prefix of the parameters, of booleans or boolean arrays.
             The rest gets updates of zero. By default, every floating-point array is trained.
         bounds: As for `minimize`. The first update brings parameters that lie outside them in.
@@ -95,12 +97,19 @@ def as_optax(
         misuse.warn_if_transformed(updates, extra_args.get("grad"))
         x = _parameters(params)
         try:
-            traced = _traced(value_fn, x, _selection(x, wrt), extra_args)
+            traced = _traced(value_fn, x, _selection(x, wrt), extra_args, operand)
         except Exception as error:
             misuse.explain_masking(error, params)
             raise
         chosen, found = hooks.take_preconditioners(traced, operand)
-        operands = (traced.problem, state, chosen, found, sides(x), limit)
+        operands = (
+            patterns.for_method(traced.problem, operand),
+            state,
+            chosen,
+            found,
+            sides(x),
+            limit,
+        )
         return compiled.call(optax_update.update, *operands)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -129,11 +138,20 @@ def _selection(x: PyTree, wrt: Any) -> Selection:
 
 
 def _traced(
-    value_fn: Callable[..., Any], x: PyTree, selection: Selection, extra_args: dict[str, Any]
+    value_fn: Callable[..., Any],
+    x: PyTree,
+    selection: Selection,
+    extra_args: dict[str, Any],
+    method: Any,
 ) -> tracing.Traced:
+    dtype = layout.working_dtype(selection.varied(x))
+    if fits.needs_residuals(method):
+        fit = fits.with_batch(value_fn, extra_args, dtype)
+        return tracing.problem(fit, x, selection, arguments.read(()), has_aux=False)
+    if isinstance(value_fn, Residuals):
+        value_fn = fits.with_batch(value_fn, extra_args, dtype)
     named = list(inspect.signature(value_fn).parameters)[1:]
     names = [name for name in named if name in extra_args]
-    dtype = layout.working_dtype(selection.varied(x))
 
     def loss(params: PyTree, *args: Any) -> Any:
         value = value_fn(params, **dict(zip(names, args, strict=True)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.adapters.optax import devices, misuse, pace
+from jaxtr.adapters.optax import devices, fits, misuse, pace
 from jaxtr.adapters.optax import state as optax_state
 from jaxtr.adapters.optax.pace import Pace
 from jaxtr.adapters.optax.state import OptaxState
@@ -35,7 +35,7 @@ def initial(params: PyTree, selection: Selection, method: Any, bounds: Any) -> O
     selection = inputs.packed(selection, params, method)
     x = selection.varied(implicit.detach(params))
     box = Problem(None, {}, params, selection).box(bounds)
-    state = _plan(_stand_in(x), x, method, None, box).blank_state(x)
+    state = _plan(_stand_in(x, method), x, method, None, box).blank_state(x)
     record = pace.start(layout.to_vector(x))
     packed = optax_state.pack(state, state.steps, state.status, record, params, selection)
     return strongly_typed(packed)
@@ -59,7 +59,7 @@ def update(
     unlimited = Limits(state.steps)
 
     def look_afresh(carry: Any) -> Any:
-        point = plan.evaluate(objective.inputs, inside)[0]
+        point = plan.evaluate(plan.tasks[0].objective.inputs, inside)[0]
         size = vectors.norm(layout.gradient_to_vector(point.g))
         sound = jnp.isfinite(point.f) & jnp.isfinite(size)
 
@@ -140,18 +140,21 @@ def _until_accepted(
 
 def _plan(objective: Objective, x: PyTree, method: Any, models: Any, box: Box | None) -> Plan:
     # `init` sees no objective, so the choice of method cannot depend on it.
-    stages = inputs.settled(method, _stand_in(x), x, box, models)
+    stages = inputs.settled(method, _stand_in(x, method), x, box, models)
+    # Each update would compile the Hessian's stage too, though a training run hardly gains by it.
+    stages = stages[:1] if fits.needs_residuals(method) else stages
     return inputs.plan(objective, x, stages, Stopping(), box)
 
 
-def _stand_in(x: PyTree) -> Objective:
+def _stand_in(x: PyTree, method: Any) -> Objective:
     zero = jax.ShapeDtypeStruct((), layout.working_dtype(x))
-    return Objective(
+    scalar = Objective(
         [],
         lambda *_: (jnp.zeros((), zero.dtype), None),
         lambda: (zero, None),
         lambda: "forward",
     )
+    return fits.stand_in(scalar, x) if fits.needs_residuals(method) else scalar
 
 
 def _differ(a: PyTree, b: PyTree) -> Array:

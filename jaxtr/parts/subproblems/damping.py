@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import vectors
+from jaxtr.xla import flow
 
 _CLOSE = 0.8  # A length within this factor of the radius is as good as one on the boundary.
 _MOST_FACTORISATIONS = 20  # Bisection over all of float64's digits takes about ten.
@@ -51,11 +52,11 @@ def find_damping(
             return jnp.where(count + 1 >= _MOST_FACTORISATIONS, high, guess)
 
         return _Search(
-            lax.cond(done, lambda: damping, following), low, high, step, count + 1, ~done
+            flow.cond(done, lambda: damping, following), low, high, step, count + 1, ~done
         )
 
     high = vectors.quotient(vectors.norm(grad), radius)  # No step is too long with this λ.
     blank = jnp.zeros_like(grad), jnp.zeros((), jnp.int32)
     start = _Search(jnp.minimum(first, high), -jnp.ones_like(high), high, *blank, high > 0)
-    found = lax.while_loop(lambda search: search.goes_on, refine, start)
+    found = flow.while_loop(lambda search: search.goes_on, refine, start)
     return found.damping, found.step

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import vectors
 from jaxtr.algebra.vectors import matmul, quotient
@@ -12,6 +12,7 @@ from jaxtr.core.part import part
 from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.parts.subproblems import cholesky
 from jaxtr.parts.subproblems.damping import find_damping
+from jaxtr.xla import flow
 
 _FLOOR = 8  # Ulps of each diagonal entry, added so that a singular matrix can be factorised.
 
@@ -40,7 +41,7 @@ class NormalEquations:
             )
         zero = jnp.zeros_like(radius)
         nothing = Step(vectors.zeros_like(quadratic.at.x), zero, zero, zero)
-        return lax.cond(radius > 0, lambda: _step(quadratic, radius), lambda: nothing)
+        return flow.cond(radius > 0, lambda: _step(quadratic, radius), lambda: nothing)
 
 
 def _step(quadratic: JacobianQuadratic, radius: Array) -> Step:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.algebra import sparse_lu, vectors
 from jaxtr.algebra.vectors import Vector, quotient
@@ -13,6 +13,7 @@ from jaxtr.core.protocols import Quadratic, Step
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.parts.subproblems.banded import Banded, fitted
 from jaxtr.parts.subproblems.damping import find_damping
+from jaxtr.xla import flow
 
 
 @part
@@ -47,7 +48,7 @@ class Sparse:
         if not isinstance(objective, ResidualObjective) or objective.pattern is None:
             return self.otherwise.solve(quadratic, radius, escape, most_products=most_products)
         zero, count = jnp.zeros_like(radius), jnp.zeros((), jnp.int32)
-        return lax.cond(
+        return flow.cond(
             radius > 0,
             lambda: self._step(objective, quadratic, radius, escape, most_products),
             lambda: Step(vectors.zeros_like(quadratic.at.x), zero, zero, zero, count),
@@ -84,7 +85,7 @@ class Sparse:
 
         def precondition(v: Vector) -> Vector:
             flat = units * vectors.flatten(v)
-            flat = lax.cond(fits, lambda: damped(damping, flat), lambda: flat)
+            flat = flow.cond(fits, lambda: damped(damping, flat), lambda: flat)
             return vectors.masked(vectors.unflatten(units * flat, v), at.free)
 
         # CG measures steps in the preconditioner's norm. Let the two regions meet along its first.
