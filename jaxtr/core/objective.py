@@ -116,11 +116,11 @@ def _for_each_variable(function: Callable[[Vector], Any], like: Vector) -> tuple
         unit = (jnp.arange(n) == index).astype(vectors.dtype(like))
         return function(flow.varying(vectors.unflatten(unit, like), flow.varying_axes(like)))
 
-    return for_each_index(row, n)
+    return for_each_index(row, n, _MOST_COLUMNS)
 
 
-def for_each_index(row: Callable[[Array], Any], n: int) -> tuple[Any, Any]:
-    """The same for the indices below n, in batches that fit in memory."""
+def for_each_index(row: Callable[[Array], Any], n: int, most: int) -> tuple[Any, Any]:
+    """The same for the indices below n, in batches of up to `most` that fit in memory."""
     # Traced once, both to be measured and to be mapped.
     traced, shapes = jax.make_jaxpr(row, return_shape=True)(
         jax.ShapeDtypeStruct((), jnp.result_type(int))
@@ -129,7 +129,7 @@ def for_each_index(row: Callable[[Array], Any], n: int) -> tuple[Any, Any]:
     def replayed(index: Array) -> Any:
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(index))
 
-    batches = -(-n // _columns_at_once(traced.jaxpr, n))
+    batches = -(-n // min(_columns_at_once(traced.jaxpr, n), most))
     if batches == 1:
         rows, shared = jax.vmap(replayed)(jnp.arange(n))
         return rows, jax.tree.map(lambda leaf: leaf[0], shared)
@@ -143,6 +143,4 @@ def for_each_index(row: Callable[[Array], Any], n: int) -> tuple[Any, Any]:
 def _columns_at_once(column: Any, n: int) -> int:
     """As many as need no more memory than the data that they read, or the matrix that they fill."""
     allowed = max(_FREE_ENTRIES, cost.entries(column.constvars), n * cost.entries(column.outvars))
-    return min(
-        max(allowed // max(cost.entries_computed(column, column.invars), 1), 1), _MOST_COLUMNS
-    )
+    return max(allowed // max(cost.entries_computed(column, column.invars), 1), 1)

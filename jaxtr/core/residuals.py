@@ -156,7 +156,7 @@ class ResidualObjective(Objective):
             gradients = jax.vmap(lambda u: vectors.flatten(pull(u)))(jnp.eye(len(r), dtype=r.dtype))
             return (r, gradients.astype(r.dtype)), None
 
-        r, gradients = for_each_index(row, group.length)[0]
+        r, gradients = for_each_index(row, group.length, group.length)[0]
         return r.ravel(), gradients.reshape(r.size, -1)
 
     def _of_vector(self, like: PyTree) -> Callable[[Vector], Vector]:

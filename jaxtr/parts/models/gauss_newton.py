@@ -122,12 +122,12 @@ class GaussNewtonRows:
             objective = _objective_of(at, self)
             _check_size(self, objective.count, vectors.size(at.x))
             r, columns = objective.jacobian(at.params)
-            kept = jnp.isfinite(columns)
+            rows = columns.T.astype(state.dtype)
+            kept = jnp.isfinite(rows)
             if at.free is not None:
-                kept &= vectors.flatten(at.free).astype(bool)[:, None]
+                kept &= vectors.flatten(at.free).astype(bool)[None, :]
             roots = jnp.sqrt(objective.loss.weight(r, objective.scale)).astype(state.dtype)
-            columns = jnp.where(kept, columns.astype(state.dtype), 0)
-            return roots * r.astype(state.dtype), roots[None, :] * columns
+            return roots * r.astype(state.dtype), roots[:, None] * jnp.where(kept, rows, 0)
 
         operator = functools.partial(_operator, at, self)
         return JacobianQuadratic(at, operator=operator, jacobian=jacobian, damping=state)

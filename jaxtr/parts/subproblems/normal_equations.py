@@ -19,7 +19,7 @@ _FLOOR = 8  # Ulps of each diagonal entry, added so that a singular matrix can b
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class JacobianQuadratic(Quadratic):
-    """A model of the form ½‖Jd + r‖². `jacobian` is () -> (r, Jᵀ), and `damping` a guess at λ."""
+    """A model of the form ½‖Jd + r‖². `jacobian` is () -> (r, J), and `damping` a guess at λ."""
 
     jacobian: Callable[[], tuple[Array, Array]]
     damping: Array
@@ -45,21 +45,21 @@ class NormalEquations:
 
 
 def _step(quadratic: JacobianQuadratic, radius: Array) -> Step:
-    (r, columns), at = quadratic.jacobian(), quadratic.at
-    grad, is_wide = vectors.flatten(at.grad), len(r) < len(columns)
-    gram = matmul(columns.T, columns) if is_wide else matmul(columns, columns.T)
+    (r, rows), at = quadratic.jacobian(), quadratic.at
+    grad, is_wide = vectors.flatten(at.grad), len(r) < rows.shape[1]
+    gram = matmul(rows, rows.T) if is_wide else matmul(rows.T, rows)
     diagonal, limits = cholesky.diagonal(gram), jnp.finfo(gram.dtype)
     floor = jnp.where(diagonal > 0, _FLOOR * limits.eps * diagonal, 1)
 
     def solve(damping: Array) -> tuple[Array, Callable[[], Array]]:
         inverse, is_definite = cholesky.factorise(gram + jnp.diag(floor + damping))
         u = jnp.where(is_definite, -inverse(r if is_wide else grad), jnp.nan)
-        d = matmul(columns, u) if is_wide else u
-        return d, lambda: vectors.dot(matmul(d, columns) if is_wide else d, inverse(u))
+        d = matmul(u, rows) if is_wide else u
+        return d, lambda: vectors.dot(matmul(rows, d) if is_wide else d, inverse(u))
 
     d = find_damping(solve, grad, radius, quadratic.damping)[1]
     length = vectors.norm(d)
     d *= jnp.minimum(quotient(radius, length), 1)
-    image, slope = matmul(d, columns), vectors.dot(grad, d)
+    image, slope = matmul(rows, d), vectors.dot(grad, d)
     predicted = -slope - vectors.dot(image, image) / 2
     return Step(vectors.unflatten(d, at.x), jnp.minimum(length, radius), slope, predicted)
