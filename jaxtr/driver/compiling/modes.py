@@ -16,6 +16,19 @@ from jaxtr.xla.programs import jaxprs
 
 # Nothing else can have a forward derivative and no reverse one.
 _MAY_BE_FORWARD_ONLY = {"while", "custom_jvp_call"}
+# These have derivatives of every order in both modes, so a program of them needs no question.
+_ORDINARY = {
+    "abs", "add", "add_any", "and", "broadcast_in_dim", "concatenate", "convert_element_type",
+    "cos", "div", "dot_general", "eq", "exp", "gather", "ge", "gt", "integer_pow", "iota", "jit",
+    "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "pad", "pow",
+    "reduce_prod", "reduce_sum", "reshape", "select_n", "sin", "slice", "split", "sqrt", "square",
+    "squeeze", "stack", "sub", "tanh", "transpose",
+}  # fmt: skip
+
+
+def note_if_ordinary(jaxpr: Any, known: dict[str, Any]) -> None:
+    if not known and jaxprs.names(jaxpr) <= _ORDINARY:
+        known.update(has_forward_mode=True, has_reverse_mode=True, second_order="forward")
 
 
 def objective(

@@ -90,6 +90,7 @@ class Problem:
 
         output = captured.program.output
         known = compiled.notes(captured, self.selection, layout.Static(self.loss))
+        modes.note_if_ordinary(captured.program.jaxpr, known)
         if self.loss is None:
             found = modes.objective(evaluate, inputs, output, self.start(), known)
         else:

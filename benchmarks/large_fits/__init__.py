@@ -1,0 +1,1 @@
+"""Fits with thousands of variables: sparse ones, and physics-informed networks."""
