@@ -102,8 +102,8 @@ def _solve(operands: SparseJacobian, vectors: Any) -> NDArray:
     alike = (each for known, each in list(_recent) if all(map(np.array_equal, known, jacobian)))
     with np.errstate(all="ignore"):
         if (equations := next(alike, None)) is None:
-            equations = NormalEquations(jacobian)
-            _recent.append((SparseJacobian(*map(np.array, jacobian)), equations))
+            jacobian = SparseJacobian(*map(np.array, jacobian))  # XLA will reuse its buffers.
+            _recent.append((jacobian, equations := NormalEquations(jacobian)))
         try:
             u = equations.solve(shift.copy(), b[:, None])
             if not shift.any():  # The floor has magnified b's rounding along flat directions.

@@ -73,8 +73,9 @@ def gauss_newton_sparse(*, eta: Scalar = 0.0, initial_radius: Scalar | None = No
     concrete. SciPy factorises on the host, also under a transformation. Without a pattern this is
     `gauss_newton_cg`, preconditioned by the band of JᵀJ if it has one.
     """
-    second = dataclasses.replace(newton_banded(), subproblem=parts.Sparse())
-    return _finished_by(second, eta, initial_radius, model=parts.GaussNewtonProducts())
+    second = dataclasses.replace(newton_banded(), subproblem=parts.Sparse(refinements=25))
+    model, step = parts.GaussNewtonProducts(), parts.Sparse()
+    return _finished_by(second, eta, initial_radius, model=model, subproblem=step)
 
 
 def is_small(n: int, m: int) -> bool:

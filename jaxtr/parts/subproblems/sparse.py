@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxtr.algebra import sparse_lu, vectors
 from jaxtr.algebra.vectors import Vector, quotient
-from jaxtr.core.part import part
+from jaxtr.core.part import part, static
 from jaxtr.core.protocols import Quadratic, Step
+from jaxtr.core.ranges import check_count
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.parts.subproblems.banded import Banded, fitted
 from jaxtr.parts.subproblems.damping import find_damping
@@ -25,12 +26,16 @@ class Sparse:
     that is JᵀJ. A J that fails a check against one more product is set aside.
 
     Attributes:
+        refinements: The most products with B while the factors are in use. Once g is rounding
+            error, more would only lead along directions that J does not determine.
         otherwise: The solver for a problem without a pattern. Its `inner` serves here too.
     """
 
+    refinements: int = static(2)
     otherwise: Banded = Banded()
 
     def validate(self) -> None:
+        check_count(self, 1, "refinements")
         if not isinstance(self.otherwise, Banded):
             raise TypeError(f"Sparse needs a Banded to fall back on, got {self.otherwise!r}.")
         self.otherwise.validate()
@@ -92,7 +97,9 @@ class Sparse:
         reach = radius * jnp.where(fits, quotient(jnp.sqrt(jnp.abs(slope)), length, 1), 1)
         model = dataclasses.replace(quadratic, precondition=precondition, subspace=None)
         spent = jnp.where(wanted, cost, 0)
-        left = None if most_products is None else most_products - spent
-        step = self.otherwise.inner.solve(model, reach, escape, most_products=left)
+        inner = self.otherwise.inner
+        left = jnp.where(fits, jnp.int32(self.refinements), inner.max_iterations)
+        left = left if most_products is None else jnp.minimum(left, most_products - spent)
+        step = inner.solve(model, reach, escape, most_products=left)
         step = fitted(step, vectors.norm(vectors.flatten(step.vector) / units), radius, escape)
         return step._replace(products=step.products + spent)
