@@ -28,7 +28,7 @@ class SparseJacobian(NamedTuple):
 
 
 class NormalEquations:
-    """JᵀJ + diag(shift), with a floor under its eigenvalues so that it is never singular.
+    """JᵀJ + λI, with a floor under its eigenvalues so that it is never singular.
 
     The factors are those of the matrix with columns of J scaled to norm 1, in float64.
     """
@@ -52,9 +52,9 @@ class NormalEquations:
         self.floor = max(float(np.finfo(entries.dtype).eps) ** 1.6, _LEAST_FLOOR)
         self._last: tuple[Any, Any] = (None, None)
 
-    def solve(self, shift: NDArray, b: NDArray) -> NDArray:
+    def solve(self, damping: float, b: NDArray) -> NDArray:
         """The solution for each column of b."""
-        factors, units = self._factors(shift), self._units[:, None]
+        factors, units = self._factors(damping), self._units[:, None]
         padded = np.zeros((factors.shape[0], b.shape[1]), order="F")
         padded[: len(b)] = units * b[self._order]
         return (units * factors.solve(padded)[: len(b)])[self._places]
@@ -63,32 +63,32 @@ class NormalEquations:
         """JᵀJv by way of Jv, whose rounding errors are far smaller along flat directions."""
         return sum(rows.T @ (rows @ v[self._order]) for rows in self._rows)[self._places]  # type: ignore[index]
 
-    def _factors(self, shift: NDArray) -> Any:
+    def _factors(self, damping: float) -> Any:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
         known, factors = self._last
-        if not np.array_equal(known, shift):
+        if known != damping:
             diagonal = np.zeros(self._matrix.shape[0])
-            diagonal[: len(shift)] = shift[self._order] * self._units**2 + self.floor
+            diagonal[: len(self._units)] = damping * self._units**2 + self.floor
             matrix = (self._matrix + sparse.diags_array(diagonal)).tocsc()
             factors = splu(matrix, "NATURAL", relax=1, panel_size=2, **_OPTIONS)
-            self._last = (shift, factors)
+            self._last = (damping, factors)
         return factors
 
 
 def inverse(jacobian: SparseJacobian) -> Callable[[Array, Array], Array]:
-    """In a traced program: (shift, b) -> (JᵀJ + diag(shift))⁻¹b, or NaN if that fails.
+    """In a traced program: (λ, b) -> (JᵀJ + λI)⁻¹b, or NaN if that fails.
 
-    Without a shift, the solution has no part along directions that J does not determine.
+    For λ = 0, the solution has no part along directions that J does not determine.
     """
     operands = jax.tree.map(_as_words, jax.lax.stop_gradient(jacobian))
 
-    def solve(shift: Array, b: Array) -> Array:
-        dtype, vectors = b.dtype, _as_words(jax.numpy.stack([shift, b]))
-        shape = jax.ShapeDtypeStruct(vectors.shape[1:], vectors.dtype)
-        found = jax.pure_callback(_solve, shape, operands, vectors, vmap_method="sequential")
-        return jax.lax.bitcast_convert_type(found, dtype)
+    def solve(damping: Array, b: Array) -> Array:
+        given = _as_words(damping), _as_words(b)
+        shape = jax.ShapeDtypeStruct(given[1].shape, given[1].dtype)
+        found = jax.pure_callback(_solve, shape, *given, *operands, vmap_method="sequential")
+        return jax.lax.bitcast_convert_type(found, b.dtype)
 
     return solve
 
@@ -97,17 +97,18 @@ def inverse(jacobian: SparseJacobian) -> Callable[[Array, Array], Array]:
 _recent: collections.deque[tuple[SparseJacobian, NormalEquations]] = collections.deque(maxlen=2)
 
 
-def _solve(operands: SparseJacobian, vectors: Any) -> NDArray:
-    jacobian, (shift, b) = SparseJacobian(*map(_from_words, operands)), _from_words(vectors)
+def _solve(*operands: Any) -> NDArray:
+    damping, b, *fields = map(_from_words, operands)
+    jacobian = SparseJacobian(*fields)
     alike = (each for known, each in list(_recent) if all(map(np.array_equal, known, jacobian)))
     with np.errstate(all="ignore"):
         if (equations := next(alike, None)) is None:
             jacobian = SparseJacobian(*map(np.array, jacobian))  # XLA will reuse its buffers.
             _recent.append((jacobian, equations := NormalEquations(jacobian)))
         try:
-            u = equations.solve(shift.copy(), b[:, None])
-            if not shift.any():  # The floor has magnified b's rounding along flat directions.
-                u = equations.solve(shift, equations.product(u))
+            u = equations.solve(float(damping), b[:, None])
+            if damping == 0:  # The floor has magnified b's rounding along flat directions.
+                u = equations.solve(0.0, equations.product(u))
         except RuntimeError:  # A pivot is zero or NaN.
             u = np.full((len(b), 1), np.nan)
         u = np.ascontiguousarray(u, b.dtype)

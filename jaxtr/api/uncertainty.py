@@ -164,9 +164,9 @@ def _answer(driver: Callable[..., Any], question: _Question) -> Any:
     )
     if not isinstance(on_bound, jax.core.Tracer | None) and int(on_bound):
         warnings.warn(
-            f"{int(on_bound)} of the parameters lie on a bound, where they count as known. Their "
-            "error of 0 is no measure of precision, and the other errors assume that they stay "
-            "there. For their uncertainty, use a profile likelihood or a bootstrap.",
+            f"A parameter on a bound counts as known, and x has {int(on_bound)} of those. Its "
+            "error of 0 is no measure of precision, and the other errors assume that it stays "
+            "there. For its uncertainty, use a profile likelihood or a bootstrap.",
             stacklevel=3,
         )
     return found

@@ -27,10 +27,12 @@ _LONG_STALL, _SHORT_TURN = 1000, 10  # Trials.
 _BY_QR = (parts.GaussNewton, parts.LevenbergMarquardt)
 
 
-def _finished_by(second: TrustRegion, eta: Scalar, first: Scalar | None, **own: Any) -> TrustRegion:
+def _finished_by(
+    second: TrustRegion, eta: Scalar, first: Scalar | None, good: float = 0.9, **own: Any
+) -> TrustRegion:
     """A Gauss-Newton model, which takes turns with the true Hessian where it mispredicts."""
     # A bolder radius throws more far starts into another basin.
-    radius = parts.ScaleFree(initial=0.1, grow=2.0, good=0.9, first=first)
+    radius = parts.ScaleFree(initial=0.1, grow=2.0, good=good, first=first)
     acceptance = parts.RatioTest(max_rise=3.0)
     shared = (parts.Smoothed(eta), radius, acceptance)
     second = TrustRegion(second.model, second.subproblem, *shared, patience=8)
@@ -75,7 +77,8 @@ def gauss_newton_sparse(*, eta: Scalar = 0.0, initial_radius: Scalar | None = No
     """
     second = dataclasses.replace(newton_banded(), subproblem=parts.Sparse(refinements=25))
     model, step = parts.GaussNewtonProducts(), parts.Sparse()
-    return _finished_by(second, eta, initial_radius, model=model, subproblem=step)
+    # Many local fits share one ratio, which then seldom gets as near to 1 as a single fit's does.
+    return _finished_by(second, eta, initial_radius, good=0.6, model=model, subproblem=step)
 
 
 def is_small(n: int, m: int) -> bool:

@@ -93,14 +93,14 @@ def _by_sparse_factors(
 ) -> tuple[Vector, Array]:
     """The same with JᵀJ as the preconditioner, which is near H at the solution of a fit."""
     jacobian, fits = objective.sparse_jacobian(x, free)
-    inverse, none = sparse_lu.inverse(jacobian), jnp.zeros_like(vectors.flatten(b))
+    inverse, zero = sparse_lu.inverse(jacobian), jnp.zeros((), vectors.dtype(b))
 
     def precondition(v: Vector) -> Vector:
-        return vectors.unflatten(inverse(none, vectors.flatten(v)), v)
+        return vectors.unflatten(inverse(zero, vectors.flatten(v)), v)
 
     def by_factors() -> tuple[Vector, Array]:
         # Steihaug's test is in the preconditioner's norm, which ignores the flat directions.
-        one, eps = jnp.ones((), none.dtype), float(jnp.finfo(none.dtype).eps)
+        one, eps = jnp.ones((), zero.dtype), float(jnp.finfo(zero.dtype).eps)
         at = Iterate(b, one, vectors.scale(-1, b), one)
         model = Quadratic(at, lambda: matvec, precondition=precondition)
         far = jnp.sqrt(vectors.dot(b, precondition(b))) / eps**0.5

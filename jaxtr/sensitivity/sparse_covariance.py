@@ -28,11 +28,11 @@ def invert(
     one, it counts as undetermined, or with `exactly` the result is None.
     """
     equations, n = NormalEquations(jacobian), len(inside)
-    no_shift, units = np.zeros(n), equations.units[:, None]
+    units = equations.units[:, None]
 
     flat = np.random.default_rng(0).normal(size=(n, _PROBES)) * units * inside[:, None]
     for _ in range(_SWEEPS):
-        flat -= equations.solve(no_shift, equations.product(flat))
+        flat -= equations.solve(0.0, equations.product(flat))
     squares = np.linalg.eigvalsh((flat / units).T @ (flat / units))
     nullity = np.sum(squares > _FLAT_SHARE**_SWEEPS)
     rounding = (_ROUNDING_OF_J * np.finfo(jacobian.entries.dtype).eps) ** 2 * squares.sum()
@@ -45,7 +45,7 @@ def invert(
         width = min(_AT_ONCE, count - first)
         b = np.eye(n, width, -first) if slopes is None else slopes[:, first : first + width]
         b = np.where(inside[:, None], b, 0)
-        z = equations.solve(no_shift, b)
+        z = equations.solve(0.0, b)
         variance = np.einsum("ij,ij->j", b, z)
         # What the floor has taken from each variance, to first order.
         taken = equations.floor * np.einsum("ij,ij,i->j", z, z, equations.units**-2)

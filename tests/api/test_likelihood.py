@@ -48,7 +48,10 @@ def test_a_saddle_has_no_finite_error_and_a_bound_counts_as_known():
     def fun(p):
         return 2 * p[0] ** 2 - p[1] ** 2 + p[2]
 
-    errors = jaxtr.standard_errors(fun, np.zeros(3), likelihood=True, bounds=([-1, -1, 0], None))
+    with pytest.warns(UserWarning, match="on a bound"):
+        errors = jaxtr.standard_errors(
+            fun, np.zeros(3), likelihood=True, bounds=([-1, -1, 0], None)
+        )
     np.testing.assert_allclose(errors, [0.5, np.inf, 0])
 
 
@@ -57,3 +60,35 @@ def test_a_likelihood_is_not_taken_for_a_residual():
         jaxtr.covariance(poisson, PEER.params, DESIGN)
     with pytest.raises(ValueError, match="drop likelihood"):
         jaxtr.covariance(poisson, PEER.params, DESIGN, likelihood=True, loss="huber")
+
+
+def test_shares_have_binomial_errors_though_their_logits_have_none():
+    counts = np.array([20.0, 30.0, 50.0])
+
+    def multinomial(logits):
+        return -counts @ jax.nn.log_softmax(logits)
+
+    def both(logits):
+        return {"shares": jax.nn.softmax(logits), "first": logits[0]}
+
+    errors = jaxtr.standard_errors(multinomial, np.log(counts), likelihood=True, of=both)
+    np.testing.assert_allclose(errors["shares"], np.sqrt(counts * (100 - counts) / 100**3))
+    assert errors["first"] == np.inf
+
+
+@pytest.mark.parametrize("offset", [0.0, PEER.params[0]])
+def test_without_second_derivatives_the_gradient_is_differenced(offset):
+    def on_host(function, b, like):
+        return jax.pure_callback(lambda b: np.asarray(function(np.asarray(b))), like, b)
+
+    @jax.custom_vjp
+    def opaque(b):
+        return on_host(lambda b: np.sum(np.exp(DESIGN @ b) - COUNTS * (DESIGN @ b)), b, b[0])
+
+    def backward(b, weight):
+        return (weight * on_host(lambda b: DESIGN.T @ (np.exp(DESIGN @ b) - COUNTS), b, b),)
+
+    opaque.defvjp(lambda b: (opaque(b), b), backward)
+    shift = np.array([offset + 1e-15, 0, 0])  # It can leave a parameter at nearly zero.
+    found = jaxtr.covariance(lambda b: opaque(b + shift), PEER.params - shift, likelihood=True)
+    np.testing.assert_allclose(found, PEER.cov_params(), rtol=1e-6)

@@ -76,5 +76,22 @@ def test_misuse_names_its_remedy():
 def test_a_parameter_on_a_bound_counts_as_known():
     design = np.stack([T, T**2], axis=1)
     (slope,), (misfit,), *_ = np.linalg.lstsq(design[:, :1], NOISY)
-    errors = jaxtr.standard_errors(linear, [slope, 0.0], (design, NOISY), bounds=(0, None))
+    with pytest.warns(UserWarning, match="on a bound"):
+        errors = jaxtr.standard_errors(linear, [slope, 0.0], (design, NOISY), bounds=(0, None))
     np.testing.assert_allclose(errors, [np.sqrt(misfit / (T.size - 1) / (T @ T)), 0])
+
+
+def test_a_function_of_undetermined_parameters_can_have_a_finite_error():
+    design = np.stack([T, T**2], axis=1)
+    (slope, bend), (misfit,), *_ = np.linalg.lstsq(design, NOISY)
+    expected = np.linalg.inv(design.T @ design) * misfit / (T.size - 2)
+    x = {"a": 2.0, "b": slope / 2, "bend": bend}
+
+    def residual(p):
+        return p["a"] * p["b"] * T + p["bend"] * T**2 - NOISY
+
+    found = jaxtr.covariance(residual, x, of=lambda p: (p["a"] * p["b"], p["bend"], p["a"]))
+    np.testing.assert_allclose(found[:2, :2], expected)
+    assert np.isposinf(found[2]).all()
+    with pytest.raises(TypeError, match="of must return"):
+        jaxtr.covariance(residual, x, of=lambda p: p["a"] > 0)

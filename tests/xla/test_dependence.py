@@ -77,3 +77,28 @@ def test_a_program_that_cannot_be_traced_tells_nothing():
         return jax.grad(lambda x: jax.pure_callback(np.sum, x[0], x))(x)
 
     assert sets_of(gradient, np.ones(3)) is None
+
+
+def iterated(x):
+    return lax.while_loop(lambda c: c[0] < 5, lambda c: (c[0] + 1, c[1] * x[:, 1]), (0, x[:, 0]))[1]
+
+
+def integrated(x):
+    return lax.scan(lambda y, _: (y * x[:, 1] / 2, y), x[:, 0], length=200)[1][1:]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, t: x[jnp.searchsorted(np.arange(7.0), t)] * x[::-1],
+        lambda x, t: jax.ops.segment_sum(x, t.astype(int), 7),
+        lambda x, t: jnp.exp(x[:, :1] * np.linspace(0, 1, 300)[None, :]).sum(1),
+        lambda x, t: iterated(x),
+        lambda x, t: integrated(x),
+    ],
+)
+def test_indices_are_read_from_data_and_curves_stay_apart(function):
+    x, t = RNG.uniform(0.5, 1.5, (80, 3)), RNG.uniform(0, 6, 80)
+    sets = dependence.of_outputs(lambda t, x: function(x, t), t, x, {})
+    jacobian = np.reshape(jax.jit(jax.jacfwd(function))(x, t), (-1, x.size))
+    assert [list(row[row != EMPTY]) for row in sets] == [[*np.flatnonzero(r)] for r in jacobian]

@@ -73,25 +73,23 @@ class Sparse:
         wanted = jnp.logical_not(escape) & (most_products is None or most_products > cost)
         jacobian, fits = objective.sparse_jacobian(at.params, at.free, wanted)
         inverse, grad = sparse_lu.inverse(jacobian), vectors.flatten(at.grad)
-        units = jnp.ones_like(grad) if quadratic.units is None else vectors.flatten(quadratic.units)
-
-        def damped(damping: Array, v: Array) -> Array:
-            """In the coordinates where the region is a ball."""
-            return units * inverse(damping / units**2, v / units)
 
         def solve(damping: Array) -> tuple[Array, Callable[[], Array]]:
-            d = -damped(damping, units * grad)
-            return d, lambda: vectors.dot(d, damped(damping, d))
+            d = -inverse(damping, grad)
+            return d, lambda: vectors.dot(d, inverse(damping, d))
 
-        zero = jnp.zeros_like(radius)
-        damping, d = find_damping(solve, units * grad, jnp.where(fits, radius, 0), zero)
-        length, slope = vectors.norm_and_dots(d, (units * grad, d))
+        damping, d = find_damping(solve, grad, jnp.where(fits, radius, 0), jnp.zeros_like(radius))
+        length, slope = vectors.norm_and_dots(d, (grad, d))
         fits &= slope < 0
+        # With factors the region is a ball. Learnt units would let loose any curve of a global fit
+        # that has strayed to where it hardly changes.
+        units = jnp.ones_like(grad) if quadratic.units is None else vectors.flatten(quadratic.units)
+        units = jnp.where(fits, 1, units)
 
         def precondition(v: Vector) -> Vector:
-            flat = units * vectors.flatten(v)
-            flat = flow.cond(fits, lambda: damped(damping, flat), lambda: flat)
-            return vectors.masked(vectors.unflatten(units * flat, v), at.free)
+            flat = vectors.flatten(v)
+            flat = flow.cond(fits, lambda: inverse(damping, flat), lambda: units * units * flat)
+            return vectors.masked(vectors.unflatten(flat, v), at.free)
 
         # CG measures steps in the preconditioner's norm. Let the two regions meet along its first.
         reach = radius * jnp.where(fits, quotient(jnp.sqrt(jnp.abs(slope)), length, 1), 1)
