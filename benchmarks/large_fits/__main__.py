@@ -112,7 +112,7 @@ def _by_optax(optimiser: Any, network: Network, is_over: Callable[[Any], bool]) 
 
     # Weak types in a new state would compile the step twice.
     state = jax.tree.map(lambda leaf: np.asarray(leaf), optimiser.init(network.start))
-    weights = network.start
+    weights, state = step(network.start, state)
     while not is_over(weights):
         weights, state = step(weights, state)
 

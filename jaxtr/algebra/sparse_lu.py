@@ -157,7 +157,7 @@ def elimination_order(structure: Any, most_work: float | None) -> NDArray | None
 
 
 def _exceeds(lower: Any, most_work: float) -> bool:
-    """Whether elimination takes more multiply-adds. Each column fills in the first that it meets."""
+    """Whether elimination takes more multiply-adds. A column fills in the first that it meets."""
     starts, indices, work = lower.indptr.tolist(), lower.indices.tolist(), 0
     fill: dict[int, set[int]] = {}
     for column, (start, end) in enumerate(zip(starts, starts[1:], strict=False)):

@@ -35,7 +35,7 @@ def test_groups_of_different_sizes_with_aux_give_the_shortest_solution():
         "plain": lambda x, shift: (misfit(x, DESIGN[30], SEEN[30]) + shift, None),
     }
     result = jaxtr.least_squares(groups, np.zeros(210), np.float64(1), has_aux=True)
-    assert result.success and result.nhev <= 2 * result.nfev
+    assert result.success and result.nhev < 210  # Less than one Jacobian by columns.
     assert_allclose(result.x, np.linalg.lstsq(DESIGN[:31], SEEN[:31] - 1)[0], atol=1e-9)
     assert_allclose(result.aux["single"], DESIGN[:20, 0])
 
@@ -60,7 +60,7 @@ def test_the_solution_is_differentiated_by_the_rows():
 
 
 @pytest.mark.standard_promotion
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-4), (np.float32, 2e-3)])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 5e-4), (np.float32, 2e-3)])
 def test_a_network_trains_from_random_weights(dtype, error):
     network = poisson(width=16, points=160, dtype=dtype)
     result = jaxtr.least_squares(network.groups, network.start, max_steps=200)

@@ -70,7 +70,8 @@ def test_a_free_gauge_does_not_drift_and_the_solution_is_differentiated():
 
 def test_only_the_named_method_calls_the_host_under_a_transformation():
     def program(method, a):
-        return str(jax.make_jaxpr(lambda a: jaxtr.init(levels, np.ones(N), a, method=method))(a))
+        loss = jaxtr.sum_of_squares(levels)
+        return str(jax.make_jaxpr(lambda a: jaxtr.init(loss, np.ones(N), a, method=method))(a))
 
     assert "callback" not in program("auto", ())
     assert "callback" in program(SPARSE, ())

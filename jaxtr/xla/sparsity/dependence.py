@@ -1,7 +1,7 @@
 """On which variables each output of a traced program depends. For JAX 0.10 to 0.12.
 
-Sets of indices are carried through the jaxpr with NumPy. By default only the program's form is read,
-and the answer holds for any data.
+Sets of indices are carried through the jaxpr with NumPy. By default only the program's form is
+read, and the answer holds for any data.
 """
 
 import functools
@@ -215,7 +215,7 @@ def _while(equation: Any, operands: list[Operand], largest: int) -> list[Any]:
 
 
 def _kept_apart(start: Operand, ever: Sets | None, all_steps: list[Sets]) -> Sets:
-    """One set for all steps of each entry of a carry, if those are small, as for curves under vmap."""
+    """One set for all steps of each entry of a carry, if small, as for curves under vmap."""
     sets = union([start.sets, ever], start.shape)
     is_small = sets is not None and sets.shape[-1] <= index_sets.MOST_GLOBALS and sets.min() >= 0
     return sets if is_small else index_sets.summary(all_steps)  # type: ignore[return-value]

@@ -1,7 +1,7 @@
 """How reading and writing at indices pass on dependence. For JAX 0.10 to 0.12.
 
-Indices that follow from known values are computed. Others may point anywhere along their axes, which
-is exact enough if those are short.
+Indices that follow from known values are computed. Others may point anywhere along their axes,
+which is exact enough if those are short.
 """
 
 import math
