@@ -103,7 +103,7 @@ def as_optax(
             raise
         chosen, found = hooks.take_preconditioners(traced, operand)
         operands = (
-            patterns.for_method(traced.problem, operand),
+            patterns.if_named(traced.problem, operand),
             state,
             chosen,
             found,

@@ -23,25 +23,30 @@ def for_method(problem: Problem, method: Any) -> Problem:
     if problem.loss is None:
         return problem
     chosen = method.content() if isinstance(method, Static) else method
-    if isinstance(chosen.subproblem, parts.Sparse):
-        problem = _with_pattern(problem, method, must_pay=False)
-        if problem.pattern is None:
-            warnings.warn(
-                "No sparse Jacobian can be read from the residual, so the steps come from "
-                "conjugate gradients, which may be slow. Index arrays must be concrete: under jit, "
-                "close over them as NumPy arrays. Indices that depend on x hide the pattern.",
-                stacklevel=3,
-            )
-        return problem
     is_open = isinstance(chosen, Auto) and chosen.model is None and chosen.subproblem is None
-    return if_it_pays(problem, method) if is_open else problem
+    return if_it_pays(problem, method) if is_open else if_named(problem, method)
+
+
+def if_named(problem: Problem, method: Any) -> Problem:
+    chosen = method.content() if isinstance(method, Static) else method
+    if problem.loss is None or not isinstance(chosen.subproblem, parts.Sparse):
+        return problem
+    problem = _with_pattern(problem, method, must_pay=False)
+    if problem.pattern is None:
+        warnings.warn(
+            "No sparse Jacobian can be read from the residual, so the steps come from conjugate "
+            "gradients, which may be slow. Index arrays must be concrete: under jit, close over "
+            "them as NumPy arrays. Indices that depend on x hide the pattern.",
+            stacklevel=4,
+        )
+    return problem
 
 
 def if_it_pays(problem: Problem, method: Any = None) -> Problem:
     """Unasked, only a large fit in a plain call on one CPU may call the host."""
     if not is_plain_call() or jax.default_backend() != "cpu":
         return problem
-    if is_small(layout.count(problem.x0), layout.count(problem.function.program.output[0])):
+    if is_small(layout.count(problem.x0), layout.count(problem.output())):
         return problem
     arrays = (leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array))
     if any(len(array.sharding.device_set) > 1 for array in arrays):
