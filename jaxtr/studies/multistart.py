@@ -13,7 +13,7 @@ from jaxtr.algebra.vectors import Scalar
 from jaxtr.core.ranges import is_count
 from jaxtr.core.result import Result
 from jaxtr.core.state import State
-from jaxtr.driver.compiling import compiled, tracing
+from jaxtr.driver.compiling import compiled, patterns, tracing
 from jaxtr.driver.compiling.settings import Settings, with_hooks
 from jaxtr.driver.reading import inputs, keywords, tables, variables
 from jaxtr.driver.reading.bounds import operand
@@ -105,7 +105,8 @@ def multistart(
         traced = tracing.problem(fun, outline(rows.x0), selection, one_runs_args, bool(has_aux))
         settings = with_hooks(settings, traced)
     data = {position: a for position, a in traced.problem.data.items() if position not in rows.args}
-    problem = dataclasses.replace(traced.problem, x0=None, data=data)
+    problem = patterns.if_named(traced.problem, settings.method)
+    problem = dataclasses.replace(problem, x0=None, data=data)
 
     with observers.relayed() as observers:
 
