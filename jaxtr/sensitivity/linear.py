@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,8 @@ def solve_with_hessian(
     if objective.has_saddle and vectors.size(b) <= _DENSE_SADDLE_UP_TO:
         method = functools.partial(_by_eigenvectors, is_scaled=True)
     elif vectors.size(b) > _DENSE_UP_TO and getattr(objective, "pattern", None) is not None:
-        method = functools.partial(_by_sparse_factors, *lax.stop_gradient((objective, x, free)))
+        there: Any = lax.stop_gradient((objective, x, free))
+        method = functools.partial(_by_sparse_factors, *there)
     elif vectors.size(b) > _DENSE_UP_TO:
         method = functools.partial(_by_conjugate_gradients, sparsity.band_of(objective, x))
 

@@ -58,7 +58,7 @@ def stand_in(scalar: Objective, x: PyTree) -> ResidualObjective:
         return (one,)
 
     return ResidualObjective(
-        **vars(scalar) | {"inputs": [one]},
+        **vars(dataclasses.replace(scalar, inputs=[one])),
         residuals=residuals,
         residual_shapes=lambda: [one],
         loss=LOSSES["linear"],

@@ -54,7 +54,7 @@ def joined(residual: Any, has_aux: bool) -> Callable[..., Any]:
     def function(x: PyTree, *args: Any) -> Any:
         outputs = [group(x, *args) for group in groups(residual)]
         if has_aux and all(isinstance(each, tuple | list) and len(each) == 2 for each in outputs):
-            structure = jax.tree.structure(residual, is_leaf=callable)
+            structure: Any = jax.tree.structure(residual, is_leaf=callable)
             return tuple(map(structure.unflatten, zip(*outputs, strict=True)))
         return dict(enumerate(outputs))
 
