@@ -63,7 +63,6 @@ def _by_scipy(fit: Fit, seconds: float) -> tuple[float, bool]:
 
 def network_rows(scale: float, seconds: float) -> Iterator[Row]:
     optimisers = {
-        'as_optax("gauss-newton")': jaxtr.as_optax("gauss-newton"),
         'as_optax("bfgs")': jaxtr.as_optax("bfgs"),
         "optax.lbfgs": optax.lbfgs(),
         "optax.adam(3e-3)": optax.with_extra_args_support(optax.adam(3e-3)),
@@ -111,7 +110,7 @@ def _by_optax(optimiser: Any, network: Network, is_over: Callable[[Any], bool]) 
         return optax.apply_updates(weights, updates), state
 
     # Weak types in a new state would compile the step twice.
-    state = jax.tree.map(lambda leaf: np.asarray(leaf), optimiser.init(network.start))
+    state = jax.tree.map(np.asarray, optimiser.init(network.start))
     weights, state = step(network.start, state)
     while not is_over(weights):
         weights, state = step(weights, state)
@@ -125,7 +124,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=RESULTS)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows, seconds = {"sparse": (sparse_rows, 8), "networks": (network_rows, 12)}[options.table]
+    rows, seconds = {"sparse": (sparse_rows, 8), "networks": (network_rows, 15)}[options.table]
     found = list(rows(options.scale, options.seconds or seconds))
     publish(found, options.output / f"large_fits_{options.table}.csv")
 

@@ -21,9 +21,9 @@ _MAY_BE_FORWARD_ONLY = {"while", "custom_jvp_call"}
 _ORDINARY = {
     "abs", "add", "add_any", "and", "broadcast_in_dim", "concatenate", "convert_element_type",
     "cos", "div", "dot_general", "eq", "exp", "gather", "ge", "gt", "integer_pow", "iota", "jit",
-    "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "pad", "pow",
-    "reduce_prod", "reduce_sum", "reshape", "select_n", "sin", "slice", "split", "sqrt", "square",
-    "squeeze", "stack", "sub", "tanh", "transpose",
+    "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "one_minus_square",
+    "pad", "pow", "reduce_prod", "reduce_sum", "reshape", "select_n", "sin", "slice", "split",
+    "sqrt", "square", "squeeze", "stack", "sub", "tanh", "transpose",
 }  # fmt: skip
 
 
