@@ -106,7 +106,9 @@ def minimize(
         x = flow.varying(x, axes)
         traced = tracing.problem(fun, x, selection, traced.args, bool(has_aux), constraints)
     settings = with_hooks(settings, traced)
-    problem = patterns.for_method(traced.problem, settings.method)
+    problem = traced.problem
+    if constraints is None:  # The Lagrangian is no sum of squares.
+        problem = patterns.for_method(problem, settings.method)
     with observers.relayed() as observers:
         settings = settings._replace(observers=observers)
         result = plain.solve(problem, settings, seconds, bool(progress))
