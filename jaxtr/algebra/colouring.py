@@ -39,7 +39,7 @@ def find_pattern(sets: Sets, n: int, must_pay: bool) -> SparsePattern | None:
     longest = np.append(np.sort(lengths)[::-1], 0)[: _MOST_DENSE_ROWS + 1 - is_dense.sum()]
     width = max(longest[np.argmin(longest + 2 * np.arange(len(longest)))], 1)
     is_dense |= lengths > width
-    if must_pay and 4 * (width + is_dense.sum()) > n:
+    if must_pay and (4 * (width + is_dense.sum()) > n or 2 * is_dense.sum() > len(sets)):
         return None
     columns = np.where(is_dense[:, None], n, np.minimum(sets[:, :width], n)).astype(np.int32)
 

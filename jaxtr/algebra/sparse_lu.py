@@ -4,6 +4,7 @@ SciPy is imported on first use: JAX does not load these parts of it, which take 
 """
 
 import collections
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ _LEAST_FLOOR = 64 * np.finfo(float).eps  # Clear of the rounding errors in a uni
 # Pivots stay on the diagonal, unless a dense row is all that determines a direction.
 _OPTIONS = {"diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}}
 _DENSE_FROM = 10  # Times √n neighbours, as in the AMD ordering of Amestoy, Davis and Duff.
+SWEEPS = 3  # Each takes all but a few hundredths of the unwanted part out of a vector.
+_FLAT = 0.01  # Of the floor. Any more curvature is weak, but real.
 
 
 class SparseJacobian(NamedTuple):
@@ -42,6 +45,7 @@ class NormalEquations:
         dense = sparse.csr_array(dense_rows[:, self._order].astype(float))
         gram = listed.T @ listed
         squares = gram.diagonal() + (dense * dense).sum(axis=0)
+        self.is_used = (squares > 0)[self._places]
         self._units = 1 / np.sqrt(np.where(squares > 0, squares, 1))
         scaled = sparse.diags_array(self._units)
         self._rows, self._matrix = (listed, dense), scaled @ gram @ scaled
@@ -62,6 +66,29 @@ class NormalEquations:
     def product(self, v: NDArray) -> NDArray:
         """JᵀJv by way of Jv, whose rounding errors are far smaller along flat directions."""
         return sum(rows.T @ (rows @ v[self._order]) for rows in self._rows)[self._places]  # type: ignore[index]
+
+    def shortest(self, b: NDArray) -> NDArray:
+        """`solve` without damping, and with no part along directions that J does not determine."""
+        u = self.solve(0.0, b)
+        if self._is_singular:  # The floor has magnified the rounding in b along those.
+            u = self.solve(0.0, self.product(u))
+            for _ in range(SWEEPS):
+                u -= self.solve(0.0, self.floor * u / self.units[:, None] ** 2)
+        return u
+
+    def flat_parts(self, count: int) -> NDArray:
+        """What J hardly determines of so many random vectors."""
+        flat = np.random.default_rng(0).normal(size=(len(self.units), count))
+        flat *= (self.units * self.is_used)[:, None]
+        for _ in range(SWEEPS):
+            flat -= self.solve(0.0, self.product(flat))
+        return flat
+
+    @functools.cached_property
+    def _is_singular(self) -> bool:
+        flat = self.flat_parts(1)
+        square = np.sum((flat[:, 0] / self.units) ** 2)
+        return bool(np.sum(flat * self.product(flat)) < _FLAT * self.floor * square)
 
     def _factors(self, damping: float) -> Any:
         from scipy import sparse
@@ -106,9 +133,8 @@ def _solve(*operands: Any) -> NDArray:
             jacobian = SparseJacobian(*map(np.array, jacobian))  # XLA will reuse its buffers.
             _recent.append((jacobian, equations := NormalEquations(jacobian)))
         try:
-            u = equations.solve(float(damping), b[:, None])
-            if damping == 0:  # The floor has magnified b's rounding along flat directions.
-                u = equations.solve(0.0, equations.product(u))
+            b = b[:, None]
+            u = equations.solve(float(damping), b) if damping else equations.shortest(b)
         except RuntimeError:  # A pivot is zero or NaN.
             u = np.full((len(b), 1), np.nan)
         u = np.ascontiguousarray(u, b.dtype)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtr.algebra.sparse_lu import NormalEquations, SparseJacobian
+from jaxtr.algebra.sparse_lu import SWEEPS, NormalEquations, SparseJacobian
 
 _AT_ONCE = 64  # Right-hand sides. More would leave the cache.
-_PROBES, _SWEEPS = 32, 3  # Random vectors, and how often their determined part is taken out.
+_PROBES = 32  # Random vectors. They count up to so many flat directions, and estimate any more.
 _FLAT_SHARE = 0.1  # Of a variance. If the floor is all that bounds so much of it, it is infinite.
 _ROUNDING_OF_J = 1e4  # In units of eps, with a margin for what the sweeps leave.
 
@@ -30,15 +30,13 @@ def invert(
     equations, n = NormalEquations(jacobian), len(inside)
     units = equations.units[:, None]
 
-    flat = np.random.default_rng(0).normal(size=(n, _PROBES)) * units * inside[:, None]
-    for _ in range(_SWEEPS):
-        flat -= equations.solve(0.0, equations.product(flat))
+    flat = equations.flat_parts(_PROBES)
     squares = np.linalg.eigvalsh((flat / units).T @ (flat / units))
-    nullity = np.sum(squares > _FLAT_SHARE**_SWEEPS)
+    nullity = np.sum(squares > _FLAT_SHARE**SWEEPS)
     rounding = (_ROUNDING_OF_J * np.finfo(jacobian.entries.dtype).eps) ** 2 * squares.sum()
     if exactly and nullity and np.sum(flat * equations.product(flat)) > rounding:
         return None
-    rank = inside.sum() - (nullity if nullity < _PROBES else squares.mean())
+    rank = equations.is_used.sum() - (nullity if nullity < _PROBES else squares.mean())
 
     count, blocks, unknown = n if slopes is None else slopes.shape[1], [], []
     for first in range(0, count, _AT_ONCE):

@@ -56,15 +56,18 @@ def test_other_indices_give_another_pattern_and_no_other_program():
 
 
 def test_a_free_gauge_does_not_drift_and_the_solution_is_differentiated():
+    method = jaxtr.methods.gauss_newton_sparse(initial_radius=1e3)
+
     def height(seen):
-        result = jaxtr.least_squares(lambda x: levels(x, seen=seen), np.ones(N), method=SPARSE)
+        result = jaxtr.least_squares(lambda x: levels(x, seen=seen), np.ones(N), method=method)
         return result.x[0] - result.x[1], result
 
     gradient, result = jax.jit(jax.grad(height, has_aux=True))(SEEN)
     assert result.success and result.nhev < 400
     assert_allclose(result.x - result.x.mean(), solution(), atol=1e-8)
-    assert abs(result.x.mean() - 1) < np.abs(solution()).max()
-    inverse = np.linalg.pinv(design()) * WEIGHTS[None, :]
+    # The shortest step, in the norms of J's columns.
+    assert abs(np.average(result.x - 1, weights=np.sum(design() ** 2, axis=0))) < 1e-3
+    inverse = np.linalg.pinv(design(), 1e-12) * WEIGHTS[None, :]
     assert_allclose(gradient, inverse[0] - inverse[1], atol=1e-7)
 
 
@@ -140,7 +143,7 @@ def test_float32_and_a_run_that_goes_on_under_jit():
 
 def test_errors_come_from_the_sparse_factors(monkeypatch):
     monkeypatch.setattr("jaxtr.sensitivity.covariance.MAX_ENTRIES", N * N)  # Too few for J.
-    x, inverse = solution(), np.linalg.pinv(design()) @ np.linalg.pinv(design()).T
+    x, inverse = solution(), np.linalg.pinv(design(), 1e-12) @ np.linalg.pinv(design(), 1e-12).T
     variance = np.sum(levels(x) ** 2) / (len(SEEN) - (N - 1))
     expected = variance * (inverse + 1 / N**2)
     assert_allclose(jaxtr.covariance(centred, x), expected, atol=1e-6 * expected.max())
