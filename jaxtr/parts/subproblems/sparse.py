@@ -16,6 +16,8 @@ from jaxtr.parts.subproblems.banded import Banded, fitted
 from jaxtr.parts.subproblems.damping import find_damping
 from jaxtr.xla import flow
 
+_LOST = 1e-12  # Of a residual's terms: the accuracy that the default stop test asks for.
+
 
 @part
 class Sparse:
@@ -99,5 +101,21 @@ class Sparse:
         left = jnp.where(fits, jnp.int32(self.refinements), inner.max_iterations)
         left = left if most_products is None else jnp.minimum(left, most_products - spent)
         step = inner.solve(model, reach, escape, most_products=left)
-        step = fitted(step, vectors.norm(vectors.flatten(step.vector) / units), radius, escape)
+        d = vectors.flatten(step.vector)
+        d = jnp.where(fits & _stays_at_zero(jacobian, vectors.flatten(at.x), d), 0, d)
+        step = step._replace(vector=vectors.unflatten(d, at.x))
+        step = fitted(step, vectors.norm(d / units), radius, escape)
         return step._replace(products=step.products + spent)
+
+
+def _stays_at_zero(jacobian: sparse_lu.SparseJacobian, x: Array, d: Array) -> Array:
+    """Whether each x_j and its step are both lost in the rounding of the residuals that read it.
+
+    The anchor of a graph is often at 0. Its steps never become short beside it, so if it took
+    them, the run would never be seen to rest.
+    """
+    sizes, columns = jnp.abs(jacobian.entries), jacobian.columns
+    terms = jnp.sum(sizes * jnp.abs(jnp.take(x, columns, mode="clip")), axis=1, keepdims=True)
+    reach = jnp.take(jnp.abs(x) + jnp.abs(d), columns, mode="clip")
+    excess = sizes * (sizes * reach - max(_LOST, 8 * float(jnp.finfo(x.dtype).eps)) * terms)
+    return jnp.zeros_like(x).at[columns].add(excess, mode="drop") < 0
