@@ -25,14 +25,18 @@ _ROW_ENTRIES = 2**26  # 0.5 GB in float64, of which a step holds about three cop
 _FREE_PASSES, _PASSES_PER_VARIABLE = 50, 10
 _LONG_STALL, _SHORT_TURN = 1000, 10  # Trials.
 _BY_QR = (parts.GaussNewton, parts.LevenbergMarquardt)
+# A bolder radius throws more far starts into another basin.
+_RADIUS = parts.ScaleFree(initial=0.1, grow=2.0, good=0.9)
+# A damped first step bends a graph where the full one turns it whole, and that takes long to undo.
+# Many local fits share one ratio, which then seldom gets as near to 1 as a single fit's does.
+_SPARSE_RADIUS = parts.ScaleFree(initial=1.0, grow=2.0, good=0.6)
 
 
 def _finished_by(
-    second: TrustRegion, eta: Scalar, first: Scalar | None, good: float = 0.9, **own: Any
+    second: TrustRegion, eta: Scalar, first: Scalar | None, rule: Any = _RADIUS, **own: Any
 ) -> TrustRegion:
     """A Gauss-Newton model, which takes turns with the true Hessian where it mispredicts."""
-    # A bolder radius throws more far starts into another basin.
-    radius = parts.ScaleFree(initial=0.1, grow=2.0, good=good, first=first)
+    radius = dataclasses.replace(rule, first=first)
     acceptance = parts.RatioTest(max_rise=3.0)
     shared = (parts.Smoothed(eta), radius, acceptance)
     second = TrustRegion(second.model, second.subproblem, *shared, patience=8)
@@ -77,8 +81,7 @@ def gauss_newton_sparse(*, eta: Scalar = 0.0, initial_radius: Scalar | None = No
     """
     second = dataclasses.replace(newton_banded(), subproblem=parts.Sparse(refinements=25))
     model, step = parts.GaussNewtonProducts(), parts.Sparse()
-    # Many local fits share one ratio, which then seldom gets as near to 1 as a single fit's does.
-    return _finished_by(second, eta, initial_radius, good=0.6, model=model, subproblem=step)
+    return _finished_by(second, eta, initial_radius, _SPARSE_RADIUS, model=model, subproblem=step)
 
 
 def is_small(n: int, m: int) -> bool:

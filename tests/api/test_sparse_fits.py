@@ -130,6 +130,12 @@ def test_the_benchmarks_problems_end_at_stationary_points(name):
     assert np.abs(r @ jacobian / np.linalg.norm(jacobian, axis=0)).max() < 1e-8 * np.linalg.norm(r)
 
 
+def test_an_anchor_at_zero_does_not_keep_the_run_from_resting():
+    fit = PROBLEMS["pose graph"][0](1750)
+    result = jaxtr.least_squares(fit.residual, fit.start)
+    assert result.success and result.nhev <= 100  # Ten trials.
+
+
 def test_float32_and_a_run_that_goes_on_under_jit():
     loss = jaxtr.sum_of_squares(lambda x: (x[A] - x[B] - np.float32(SEEN), x[0]))
     state = jaxtr.run(loss, jaxtr.init(loss, np.ones(N, np.float32)), max_steps=3)
