@@ -1,5 +1,7 @@
 """Constrained solves against closed forms, in any units; and each way in which they can fail."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +107,18 @@ def test_limits_hold_and_never_give_a_false_success():
         assert not cut.success and cut.nfev + cut.nhev <= max(most, 3)
 
 
+def test_a_study_heeds_feasibility():
+    """x⁴ − 2x² + x/2 ≤ −1 only near −1. Near 1 f is lower, and the violation has a dip."""
+    well = Constraint(lambda x: x**4 - 2 * x**2 + x / 2, upper=-1)
+    study = jaxtr.multistart(lambda x: (x - 3) ** 2 / 100, [1.0, -1.2, -1], constraints=well)
+    edge = max(root.real for root in np.roots([1, 0, -2, 0.5, 1]) if not root.imag)
+    assert study.results.status.tolist() == [Status.INFEASIBLE, 0, 0]
+    assert study.best.x == pytest.approx(edge) and [m.count for m in study.minima()] == [2]
+    assert study.table()["violation"][0] > 0.4 and "constraints" in study.results.message
+    unfinished = dataclasses.replace(study.results, status=study.results.status.at[1:].set(1))
+    assert jaxtr.Study(unfinished, study.starts).best.x == pytest.approx(edge)
+
+
 def test_hooks_see_the_users_own_value_and_aux():
     seen = []
     result = jaxtr.least_squares(
@@ -119,6 +133,22 @@ def test_hooks_see_the_users_own_value_and_aux():
     assert result.success and result.violation < 1e-10
     np.testing.assert_allclose([result.aux["twice"], result.grad], [2 * result.x, result.x - 3])
     np.testing.assert_allclose([s.value for s in seen], [np.sum((s.x - 3) ** 2) / 2 for s in seen])
+
+
+def test_a_trajectory_whose_violations_trade_off():
+    def final_state(torques):
+        def step(state, torque):
+            speed = state[1] + 0.1 * (torque - jnp.sin(state[0]))
+            return jnp.stack([state[0] + 0.1 * speed, speed]), None
+
+        return jax.lax.scan(step, jnp.zeros(2, torques.dtype), torques)[0]
+
+    upright, start = np.array([np.pi, 0]), np.zeros(30, np.float32)
+    end = Constraint(final_state, upright, upright)
+    found = jaxtr.minimize(lambda u: u @ u, start, constraints=end)
+    jacobian = jax.jacrev(final_state)(found.x)
+    assert found.success and found.violation < 1e-4
+    np.testing.assert_allclose(2 * found.x, found.multipliers @ jacobian, atol=1e-3)
 
 
 def test_a_long_chain_is_solved_by_its_band():
