@@ -20,6 +20,7 @@ from jaxtr.core.stepping.stages import Plan, methods_of
 from jaxtr.driver.reading import variables
 from jaxtr.driver.reading.selection import Selection
 from jaxtr.methods._auto import Auto
+from jaxtr.methods._gauss_newton import suited
 from jaxtr.stopping import magnify
 from jaxtr.stopping.choice import Criteria, Stopping
 from jaxtr.stopping.watching import Test
@@ -126,6 +127,7 @@ def settled(
         method = method.for_penalties(x)
     if isinstance(method, Auto):
         method = method.choose(objective, x, box is not None, models)
+    method = suited(method, objective, layout.count(x))
     first, *later = methods_of(layout.thaw(_in_dtype_of(x, method)))
     return [first, *(each for each in later if not is_exact(each) or objective.second_order())]
 
