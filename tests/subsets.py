@@ -6,6 +6,10 @@ LONG = (
     "adapters/test_frameworks.py::test_flax_nnx_with_dropout",  # docs/training.md runs it too.
     "adapters/test_optax_wrappers.py::test_an_update_can_be_held_constant",
     "adapters/test_scipy_suite.py",
+    "api/test_per_row.py::test_a_network_trains_from_random_weights[float32",
+    "api/test_sparse_fits.py::test_a_robust_loss",
+    "api/test_sparse_fits.py::test_float32_and",
+    "api/test_sparse_fits.py::test_the_benchmarks_problems",
     "benchmarks/test_accelerator.py::test_every_path",
     "benchmarks/test_first_call.py::test_both_sides",
     "benchmarks/test_league.py",

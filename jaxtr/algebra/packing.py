@@ -49,7 +49,7 @@ class Packing:
             if group[0] in self.apart:
                 return leaves[group[0]]
             dtype = layout.widest(*(leaves[number].dtype for number in group))
-            return jnp.concatenate([_gathered(leaves[n]).astype(dtype).ravel() for n in group])
+            return jnp.concatenate([gathered(leaves[n]).astype(dtype).ravel() for n in group])
 
         return tuple(map(block, self.groups))
 
@@ -96,7 +96,7 @@ def vector_shapes(leaves: Sequence[Any], packing: Packing) -> list[Shape]:
     return [shape + (2,) * (leaves[group[0]].dtype.kind == "c") for shape, group in pairs]
 
 
-def _gathered(leaf: Any) -> Any:
+def gathered(leaf: Any) -> Any:
     """An explicit mesh refuses to join sharded arrays."""
     sharding = jax.typeof(leaf).sharding
     if not any(sharding.spec):

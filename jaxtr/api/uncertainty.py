@@ -14,12 +14,15 @@ from jaxtr.algebra import layout, vectors
 from jaxtr.algebra.layout import PyTree, Static
 from jaxtr.algebra.vectors import Scalar, matmul
 from jaxtr.api.least_squares import sum_of_squares
+from jaxtr.constraints import tangent
+from jaxtr.constraints.constraint import Readings, is_constrained
 from jaxtr.core.losses import LOSSES
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.result import Result
 from jaxtr.driver.compiling import compiled, patterns, tracing
 from jaxtr.driver.compiling.problem import Problem
 from jaxtr.driver.reading import arguments, keywords, variables
+from jaxtr.driver.reading import constraints as general
 from jaxtr.driver.reading.bounds import operand
 from jaxtr.parts.subproblems.qr import column_norms
 from jaxtr.sensitivity import covariance as matrices
@@ -36,6 +39,7 @@ def covariance(
     has_aux: bool = False,
     wrt: Any = None,
     bounds: Any = None,
+    constraints: Any = None,
     absolute_sigma: bool = False,
     likelihood: bool = False,
     of: Callable[[PyTree], PyTree] | None = None,
@@ -46,9 +50,9 @@ def covariance(
     Rows and columns follow the flattened leaves of x. Those of a parameter that the data do not
     determine hold inf. With a robust loss, s² is Huber's estimate for M-estimators.
 
-    Pass `residual`, `args`, `loss`, `f_scale`, `has_aux`, `wrt` and `bounds` as you did to the
-    solver. A parameter that is held or lies on a bound counts as known, and has zero variance.
-    For one on a bound, a plain call warns.
+    Pass `residual`, `args`, `loss`, `f_scale`, `has_aux`, `wrt`, `bounds` and `constraints` as you
+    did to the solver. A parameter that is held or lies on a bound counts as known, and has zero
+    variance; so does an active constraint. For a parameter on a bound, a plain call warns.
 
     Args:
         x: The solution, `result.x`.
@@ -61,7 +65,10 @@ def covariance(
     """
     keywords.refuse(covariance, foreign)
     fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
-    return _answer(_covariance, _question(fun, x, args, has_aux, wrt, bounds, absolute_sigma, of))
+    return _answer(
+        _covariance,
+        _question(fun, x, args, has_aux, wrt, (bounds, constraints), absolute_sigma, of),
+    )
 
 
 def standard_errors(
@@ -74,6 +81,7 @@ def standard_errors(
     has_aux: bool = False,
     wrt: Any = None,
     bounds: Any = None,
+    constraints: Any = None,
     absolute_sigma: bool = False,
     likelihood: bool = False,
     of: Callable[[PyTree], PyTree] | None = None,
@@ -82,7 +90,7 @@ def standard_errors(
     """The square roots of the diagonal of `covariance`, as a pytree like x, or like `of(x)`."""
     keywords.refuse(standard_errors, foreign)
     fun = _objective(residual, loss, f_scale, absolute_sigma, likelihood)
-    question = _question(fun, x, args, has_aux, wrt, bounds, absolute_sigma, of)
+    question = _question(fun, x, args, has_aux, wrt, (bounds, constraints), absolute_sigma, of)
     return layout.thaw(_answer(_standard_errors, question))
 
 
@@ -121,10 +129,14 @@ def _objective(fun: Any, loss: Any, f_scale: Any, absolute_sigma: bool, likeliho
     return sum_of_squares(fun, loss=loss, f_scale=f_scale)
 
 
-def _problem(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> Problem:
+def _problem(
+    fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any, constraints: Any = None
+) -> Problem:
     if isinstance(x, Result):
         raise TypeError("x must be the solution itself, not the Result. Pass result.x.")
-    return tracing.problem(fun, *variables.read(x, wrt), arguments.read(args), has_aux).problem
+    return tracing.problem(
+        fun, *variables.read(x, wrt), arguments.read(args), has_aux, constraints
+    ).problem
 
 
 class _Question(NamedTuple):
@@ -135,9 +147,10 @@ class _Question(NamedTuple):
 
 
 def _question(
-    fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any, bounds: Any, is_absolute: bool, of: Any
+    fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any, limits: Any, is_absolute: bool, of: Any
 ) -> _Question:
-    problem = _problem(fun, x, args, has_aux, wrt)
+    bounds, constraints = limits
+    problem = _problem(fun, x, args, has_aux, wrt, general.read(constraints))
     is_estimated = problem.loss is not None and not is_absolute
     if is_estimated and [leaf.shape for leaf in problem.function.program.output[0]] == [()]:
         warnings.warn(
@@ -174,7 +187,7 @@ def _answer(driver: Callable[..., Any], question: _Question) -> Any:
 
 def _sparse_inverse(question: _Question, in_full: bool) -> Inverse | None:
     """None if the dense way is to be taken."""
-    if question.problem.loss is None:
+    if question.problem.loss is None or _has_constraints(question.problem):
         return None
     if (problem := patterns.if_it_pays(question.problem)).pattern is None:
         return None
@@ -186,6 +199,10 @@ def _sparse_inverse(question: _Question, in_full: bool) -> Inverse | None:
     )
     has_other_way = max(m, n) * n <= matrices.MAX_ENTRIES
     return invert(jacobian, *rest, in_full, has_other_way) if fits else None  # type: ignore[call-arg]
+
+
+def _has_constraints(problem: Problem) -> bool:
+    return isinstance(problem.function.program.output[1], Readings)
 
 
 def _linearised(question: _Question) -> tuple[Any, ...]:
@@ -233,12 +250,16 @@ def _root(question: _Question) -> tuple[Array, Array, Array]:
     """L such that the covariance is s²LLᵀ, which of its rows are undetermined, and s."""
     problem, inside = question.problem, _inside(question)[0]
     objective, x = problem.objective(), problem.start()
+    box, slopes = problem.box(question.bounds), _slopes(question)
+    if is_constrained(objective):
+        objective, moves, inside = tangent.reduced(objective, x, inside)
+        box, slopes = None, moves if slopes is None else matmul(moves, slopes)
     if isinstance(objective, ResidualObjective):
         root = matrices.fit_root(objective, x, inside)
     else:
-        root = matrices.likelihood_root(objective, x, inside, problem.box(question.bounds))
+        root = matrices.likelihood_root(objective, x, inside, box)
     scale = _deviation(question, root.rank).astype(root.factor.dtype)
-    return *root.of(_slopes(question)), scale
+    return *root.of(slopes), scale
 
 
 def _deviation(question: _Question, rank: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.algebra import layout, vectors
+from jaxtr.algebra import layout, packing, vectors
 from jaxtr.algebra.colouring import SparsePattern
 from jaxtr.algebra.layout import PyTree
 from jaxtr.algebra.sparse_lu import SparseJacobian
@@ -81,12 +81,12 @@ class ResidualObjective(Objective):
         vector = layout.to_vector(x)
         mode, _ = self.cheapest_mode(vectors.size(vector))
         if mode == "forward":
-            r, push = jax.linearize(self._of_vector(x), vector)
+            r, push = jax.linearize(self._gathered(x), vector)
             return vectors.flatten(r), dense_matrix(push, vector)
         if mode == "rows":
             r, rows = zip(*(self._rows_of(group, x) for group in self.rows), strict=True)
             return jnp.concatenate(r), jnp.concatenate(rows).T
-        r, pull = jax.vjp(self._of_vector(x), vector)
+        r, pull = jax.vjp(self._gathered(x), vector)
         return vectors.flatten(r), dense_matrix(lambda u: pull(u)[0], r).T
 
     def sparse_jacobian(
@@ -158,6 +158,10 @@ class ResidualObjective(Objective):
 
         r, gradients = for_each_index(row, group.length, group.length)[0]
         return r.ravel(), gradients.reshape(r.size, -1)
+
+    def _gathered(self, like: PyTree) -> Callable[[Vector], Vector]:
+        """A dense Jacobian is factorised whole, on each device."""
+        return lambda vector: jax.tree.map(packing.gathered, self._of_vector(like)(vector))
 
     def _of_vector(self, like: PyTree) -> Callable[[Vector], Vector]:
         return lambda vector: self.residuals(self.inputs, layout.from_vector(vector, like))

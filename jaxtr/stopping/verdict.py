@@ -277,13 +277,13 @@ def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
     xp, seen = site.xp, noise.measure(site, wanted)
     is_stall = (run.status == Status.STALLED) | (run.status == Status.PRECISION_LIMIT)
     is_noisy = ~seen.is_wrong & ((seen.noise > 0) | (site.noise > 0))
-    # The rounding of a tiny gradient can repeat itself once by chance.
+    # The rounding of a tiny gradient can jump in the same way, so that is the precision limit too.
     has_kink = is_stall & seen.has_kink & ~is_noisy & (~run.is_near_stationary | (seen.repeats > 1))
     is_noise = is_stall & ~has_kink & (is_noisy | seen.jumps | run.is_near_stationary)
     status = xp.first(
         (is_stall & seen.is_cornered, int(Status.NON_FINITE)),
-        (has_kink, int(Status.STALLED)),
-        (is_noise, int(Status.PRECISION_LIMIT)),
+        (has_kink & ~run.is_near_stationary, int(Status.STALLED)),
+        (is_noise | has_kink, int(Status.PRECISION_LIMIT)),
         otherwise=run.status,
     )
     # Where f has lost its digits and g has not, the run goes on by g.
