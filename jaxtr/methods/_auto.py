@@ -118,9 +118,10 @@ def _affordable_preset(objective: Objective, program: Any, n: int, is_bounded: b
     pairs = max(fitting, default=_PAIRS[0])
     # A small matrix takes more evaluations than pairs do, but a third of the time for each. It has
     # no learnt diagonal, so a badly scaled problem needs Newton's method to fall back on.
+    independent = max((m for m in _PAIRS if m <= min(2 * n, pairs)), default=_PAIRS[0])
     if (
         n <= _SMALL
-        and value_cost < step_cost(pairs)
+        and value_cost < step_cost(independent)
         and not is_bounded
         and objective.second_order()
     ):

@@ -30,6 +30,8 @@ _RADIUS = parts.ScaleFree(initial=0.1, grow=2.0, good=0.9)
 # A damped first step bends a graph where the full one turns it whole, and that takes long to undo.
 # Many local fits share one ratio, which then seldom gets as near to 1 as a single fit's does.
 _SPARSE_RADIUS = parts.ScaleFree(initial=1.0, grow=2.0, good=0.6)
+# In place of a model, for `init`. Its small fits are always dense, so that stored ones fit them.
+NEW_STATE = object()
 
 
 def _finished_by(
@@ -94,7 +96,7 @@ def for_residuals(
 ) -> Callable[..., TrustRegion] | None:
     """The preset that costs least, or None if gradients alone do. `model` is a run's state."""
     m = objective.count
-    if isinstance(model, FactorState):
+    if isinstance(model, FactorState) or (model is NEW_STATE and is_small(n, m)):
         return gauss_newton
     if is_small(n, m):
         passes = objective.cheapest_mode(n)[1]

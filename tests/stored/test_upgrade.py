@@ -231,3 +231,13 @@ def test_auto_keeps_stored_pairs_that_it_would_no_longer_afford():
     state = jaxtr.upgrade(old, like=fresh._replace(model=(lean.model, fresh.model[1])))
     assert_identical(state.model[0].s, old.model.pairs.s)
     assert run.advance(state, 3000).status == Status.CONVERGED
+
+
+def test_init_gives_a_fit_with_no_forward_mode_the_model_that_stored_states_have():
+    @jax.custom_vjp
+    def scaled(x):
+        return x * np.arange(500.0)
+
+    scaled.defvjp(lambda x: (scaled(x), None), lambda _, g: (g @ np.arange(500.0),))
+    cost = jaxtr.sum_of_squares(lambda x: scaled(x) - 1)
+    assert jax.eval_shape(lambda: jaxtr.init(cost, 1.0)).model[0].factor.shape == (2, 1)

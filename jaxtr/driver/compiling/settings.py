@@ -65,10 +65,12 @@ class Planned(NamedTuple):
         return (digest, stored) if self.box is None else (digest + checksum(self.box),) * 2
 
 
-def planned(problem: Problem, settings: Settings, state: State | None = None) -> Planned:
+def planned(
+    problem: Problem, settings: Settings, state: State | None = None, models: Any = None
+) -> Planned:
     """A run that is under way gives its state, and keeps its method and its packing."""
     problem, settings = detach((problem, settings))
-    models, extent = (None, None) if state is None else (state.model, state.check.extent)
+    models, extent = (models, None) if state is None else (state.model, state.check.extent)
     problem = problem.packed(settings.method, extent)
     objective, x0, box = problem.objective(), problem.start(), problem.box(settings.bounds)
     if is_constrained(objective):

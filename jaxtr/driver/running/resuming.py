@@ -21,6 +21,7 @@ from jaxtr.driver.reading import arguments, variables
 from jaxtr.driver.reading.bounds import operand, start_inside
 from jaxtr.driver.running import batching, slices
 from jaxtr.driver.running.solving import strongly_typed
+from jaxtr.methods._gauss_newton import NEW_STATE
 from jaxtr.sensitivity.implicit import detach
 from jaxtr.stopping.records import Records
 from jaxtr.stopping.verdict import MOST_EVALUATIONS
@@ -89,7 +90,7 @@ def _traced(fun: Any, x: PyTree, args: Any, has_aux: bool, wrt: Any) -> tracing.
 
 
 def _init(problem: Problem, settings: Settings) -> State:
-    run = planned(problem, settings)
+    run = planned(problem, settings, models=NEW_STATE)
     plan, blank = run.plan, run.plan.blank_state(run.start())
     state = plan.left(0, plan.advance(0, plan.entered(0, blank), Limits(0))[0], blank)
     state = plan.test.at_start(state)._replace(checksum=run.checksums()[0])
