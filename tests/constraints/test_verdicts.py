@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxtr
 from jaxtr import Constraint, Status
+from tests.studies.test_export import assert_fit_for_accelerators, exported
 
 POWERS = st.integers(-8, 8).map(lambda power: np.float64(10.0**power))
 
@@ -206,6 +207,13 @@ def test_derivatives_by_the_objective_the_constraint_and_its_side():
 def test_bad_input_is_named(constraints, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jaxtr.minimize(lambda x: x @ x, np.ones(2), constraints=constraints)
+
+
+def test_a_constrained_solve_exports_for_accelerators():
+    circle = Constraint(lambda x: jnp.sum(x * x), 1, 1)
+    assert_fit_for_accelerators(
+        exported(lambda x: jaxtr.minimize(jnp.sum, x, constraints=circle), 3)
+    )
 
 
 def test_runs_by_hand_refuse_constraints():

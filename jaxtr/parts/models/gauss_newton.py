@@ -168,6 +168,7 @@ def _objective_of(at: Iterate, model: object) -> ResidualObjective:
     if not isinstance(at.objective, ResidualObjective):
         raise TypeError(
             f"{type(model).__name__} needs residuals, and was given a scalar objective. "
-            "Pass a function that returns them to jaxtr.least_squares or jaxtr.sum_of_squares."
+            "Pass a function that returns them to jaxtr.least_squares or jaxtr.sum_of_squares. "
+            "With constraints, whose penalties are no squares, use method='auto'."
         )
     return at.objective
