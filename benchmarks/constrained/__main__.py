@@ -120,12 +120,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["classic", "all", "speed"])
     parser.add_argument("--every", type=int, default=1, help="Take every so-many-th problem.")
+    parser.add_argument("--without", nargs="+", default=[], help="Problems to leave out.")
     parser.add_argument("--seconds", type=float, default=10, help="For each run.")
     parser.add_argument("--solvers", nargs="+", default=["jaxtr", *_PEER_OPTIONS])
     parser.add_argument("--output", type=Path, default=RESULTS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     names = problems.names(classic=options.table != "all")[:: options.every]
+    names = [name for name in names if name not in options.without]
     chosen = list(filter(None, (problems.load(name, _MOST_VARIABLES) for name in names)))
     if options.table == "speed":
         rows = time_solved(chosen, options.seconds)
