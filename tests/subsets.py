@@ -14,6 +14,8 @@ LONG = (
     "benchmarks/test_first_call.py::test_both_sides",
     "benchmarks/test_league.py",
     "benchmarks/test_papers_command.py",
+    "core/test_stages.py::test_every_driver_makes_the_same_run[large",
+    "driver/test_shards.py",  # CI runs it on the newest JAX.
     "methods/test_papers.py::test_esmaeili_kimiaei_stable_rows_meet_the_tolerances",
     *(f"methods/test_papers.py::test_liu_ma_tables[{n}]" for n in (128, 256, 512)),
     "parts/test_combining.py",

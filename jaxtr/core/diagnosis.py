@@ -65,6 +65,7 @@ _AT_BOUNDARY = (
     " The estimate of {name} may lie at its boundary, as a log-variance's does when the variance "
     "is zero. If so, bound it or drop it from the model."
 )
+_OR_A_KINK = " A weak kink (abs, max, relu) looks the same."
 _AT_NOISE = "Noise in the gradient has left x with about half of its digits."
 _ON_ACCELERATORS = (
     " Accelerators round float32 matrix products to 10 bits, unless "
@@ -99,6 +100,8 @@ def _of_end(result: Any) -> str:
     subject = f"{_listed(names or ['x'])} run{'s' * (len(names) < 2)}"
     is_cut_off = status in (Status.STEP_LIMIT, Status.CALLBACK)
     text = status.message if is_cut_off else _MESSAGES.get(cause, status.message)
+    if cause == Cause.KINK and status == Status.PRECISION_LIMIT:
+        text = _MESSAGES[Cause.NOISE] + _OR_A_KINK
     text = text.format(names=subject, or_float64=", or use float64" * narrow)
     if cause == Cause.NOISE and names and not is_cut_off:
         text = _FALLEN.format(names=_listed(names))
