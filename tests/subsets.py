@@ -2,10 +2,12 @@
 
 # Experiments, and grids of which `make test` keeps a sample. `make test-long` runs them.
 _COMPARATORS = ("ainart", "atrs", "bls", "fatra", "nmtra", "nmtrz", "ntr", "trfbb", "ttr", "utr")
+_STORED = "stored/test_upgrade.py::test_a_state_opens_however_it_was_stored_and_runs_on"
 LONG = (
     "adapters/test_frameworks.py::test_flax_nnx_with_dropout",  # docs/training.md runs it too.
     "adapters/test_optax_wrappers.py::test_an_update_can_be_held_constant",
     "adapters/test_scipy_suite.py",
+    "api/test_many_bounds.py::test_newton_cg",
     "api/test_per_row.py::test_a_network_trains_from_random_weights[float32",
     "api/test_sparse_fits.py::test_a_robust_loss",
     "api/test_sparse_fits.py::test_float32_and",
@@ -24,6 +26,10 @@ LONG = (
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[atrn",
     "stopping/test_lost_digits.py::test_a_fit_through_an_adaptive_solver",
     *(f"stopping/test_statuses.py::test_every_status[{name}]" for name in _COMPARATORS),
+    "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[nmtrn-float32",
+    "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[nntr-float32",
+    *(f"{_STORED}[2-mixed_{name}]" for name in ("ainart", "bls", "nmtrn", "nntr", "newton_cg")),
+    "studies/test_devices.py::test_two_processes_on_loopback",
     "studies/test_checkpoint.py::test_real_kills",
     "studies/test_devices.py::test_time_limits_and_checkpoints_on_a_mesh",
     "studies/test_time.py::test_second_stages",

@@ -122,7 +122,8 @@ def after_round(
     )
     following = _following(xp, eps, state, terms, seen, penalty, retreats, relaxes)
 
-    cause = xp.where(has_run_off | is_hopeless, int(Cause.NONE), check.review.cause)
+    cause = xp.where(is_swamped, int(Cause.NOISE), check.review.cause)
+    cause = xp.where(has_run_off | is_hopeless, int(Cause.NONE), cause)
     review = check.review._replace(was_cut=seen.is_cut, cause=cause)
     paused = check._replace(is_due=seen.is_cut, is_met=check.is_met & ~seen.is_cut, review=review)
     old = state.progress, check, state.best.f
