@@ -8,6 +8,7 @@ from jaxtr.stopping.site import Site
 
 _OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
 _DIGITS_LEFT = 0.55  # Of the dtype's, which the work of g along the way must keep: just over half.
+_ULPS = 30  # Of the whole decrease. Less noise is the rounding of terms that the start had too.
 _BLAMED = 0.9  # Of all the noise, as the share of a variable that is named.
 _FLOOR = 1000  # Times what one ulp of each variable adds to f at a minimiser.
 _UNMOVED = 1e-3  # Of a variable's size.
@@ -52,6 +53,6 @@ def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
     is_silent = probes.is_level | (probes.is_open & (site.g == 0))
     is_lost = is_silent & site.has_run_out & (probes.noise > site.rounding - site.noise)
     total, lost = xp.sums(blur, site.number(is_lost))
-    is_blurred = (probes.noise > 0) & (total > site.eps**_DIGITS_LEFT * (site.value + site.gained))
+    is_blurred = (probes.noise > _ULPS * site.eps * site.gained) & (total > site.eps**_DIGITS_LEFT * (site.value + site.gained))
     has_fallen = (is_blurred | (lost > 0)) & (site.gained > 0)
     return has_fallen, site.has_run_out & (is_lost | (blur > _BLAMED * total))

@@ -108,6 +108,22 @@ def test_limits_hold_and_never_give_a_false_success():
         assert not cut.success and cut.nfev + cut.nhev <= max(most, 3)
 
 
+def test_a_constraint_that_only_touches_the_minimum_is_not_taken_for_noise():
+    """Its one-sided penalty makes the gradient jagged, and f cancels to zero there."""
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        a, x = rng.normal(0, 30, (6, 4)), rng.integers(-4, 5, 4).astype(float)
+        matrix, pull = a.T @ a, a.T @ a @ x
+        result = jaxtr.minimize(
+            lambda x, matrix, pull, constant: x @ matrix @ x - 2 * pull @ x + constant,
+            np.ones(4) / 2,
+            (matrix, pull, pull @ x),
+            constraints=Constraint(lambda x, *_: x.sum(), upper=x.sum()),
+        )
+        assert result.success, result.message
+        np.testing.assert_allclose(result.x, x, atol=1e-8)
+
+
 def test_a_study_heeds_feasibility():
     """x⁴ − 2x² + x/2 ≤ −1 only near −1. Near 1 f is lower, and the violation has a dip."""
     well = Constraint(lambda x: x**4 - 2 * x**2 + x / 2, upper=-1)
