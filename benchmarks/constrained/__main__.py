@@ -19,6 +19,7 @@ from benchmarks.measuring import best_seconds_in_turn
 from benchmarks.tabulating import RESULTS, publish
 
 _MOST_VARIABLES = 1000
+_MOST_CONSTRAINTS = 1000  # With many more, one step of trust-constr takes minutes.
 _PEER_OPTIONS = {"SLSQP": {"ftol": 1e-12}, "trust-constr": {"gtol": 1e-8, "xtol": 1e-12}}
 
 
@@ -129,6 +130,7 @@ def main() -> None:
     names = problems.names(classic=options.table != "all")[:: options.every]
     names = [name for name in names if name not in options.without]
     chosen = list(filter(None, (problems.load(name, _MOST_VARIABLES) for name in names)))
+    chosen = [problem for problem in chosen if problem.count <= _MOST_CONSTRAINTS]
     if options.table == "speed":
         rows = time_solved(chosen, options.seconds)
     else:

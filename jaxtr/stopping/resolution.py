@@ -53,6 +53,8 @@ def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
     is_silent = probes.is_level | (probes.is_open & (site.g == 0))
     is_lost = is_silent & site.has_run_out & (probes.noise > site.rounding - site.noise)
     total, lost = xp.sums(blur, site.number(is_lost))
-    is_blurred = (probes.noise > _ULPS * site.eps * site.gained) & (total > site.eps**_DIGITS_LEFT * (site.value + site.gained))
+    is_blurred = (probes.noise > _ULPS * site.eps * site.gained) & (
+        total > site.eps**_DIGITS_LEFT * (site.value + site.gained)
+    )
     has_fallen = (is_blurred | (lost > 0)) & (site.gained > 0)
     return has_fallen, site.has_run_out & (is_lost | (blur > _BLAMED * total))

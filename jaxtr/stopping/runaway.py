@@ -49,10 +49,11 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, energy: Any
     # Where the two agree, the weak part is the drift without what would hide that f is level.
     # But where nothing curves much, the search had nothing to take out.
     is_purer = has_weak & (energy > site.gained) & (shared > _ALIGNED * xp.sqrt(square * drift))
-    is_drift = (level == 0) & (drift > _LONG**2 * travel) & ~is_purer
-    w = xp.first((level > 0, along_level), (is_drift, site.drift), otherwise=weak)
+    is_drift = (level == 0) & (drift > _LONG**2 * travel)
+    as_it_is = is_drift & ~is_purer
+    w = xp.first((level > 0, along_level), (as_it_is, site.drift), otherwise=weak)
     exists = (level > 0) | is_drift | has_weak
-    length = xp.first((level > 0, level), (is_drift, drift), otherwise=square)
+    length = xp.first((level > 0, level), (as_it_is, drift), otherwise=square)
     return Way(
         xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length, drift, travel
     )
