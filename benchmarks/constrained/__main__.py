@@ -107,8 +107,12 @@ def time_solved(chosen: list[Problem], seconds: float) -> list[dict[str, Any]]:
             functools.partial(whole, problem.start),
             functools.partial(by_scipy, "SLSQP", problem, problem.start, at, seconds),
         ]
-        ends = [problems.errors(problem, np.asarray(call().x), at) for call in calls]
-        if all(violation <= FEASIBLE and slope <= STATIONARY for violation, slope in ends):
+        ends = [call() for call in calls]
+        errors = [problems.errors(problem, np.asarray(end.x), at) for end in ends]
+        is_solved = all(
+            violation <= FEASIBLE and slope <= STATIONARY for violation, slope in errors
+        )
+        if is_solved and all(end.success for end in ends):
             ours, theirs = best_seconds_in_turn(calls, 10)
             rows.append(
                 {"Problem": problem.name, "jaxtr, ms": 1e3 * ours, "SLSQP, ms": 1e3 * theirs}
