@@ -102,7 +102,7 @@ def _digests(named: dict[str, Any]) -> dict[str, str]:
     def digest(node: Any) -> str:
         state = hashlib.sha256()
         for word in _words(node):
-            state.update(word if isinstance(word, np.ndarray) else f"{word!r},".encode())
+            state.update(word.data if isinstance(word, np.ndarray) else f"{word!r},".encode())
         return state.hexdigest()
 
     return {name: digest(node) for name, node in named.items() if node is not None}
