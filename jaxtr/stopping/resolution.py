@@ -47,13 +47,15 @@ def check(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
     return is_singular, is_blurred | is_swamped
 
 
-def has_fallen_into_noise(site: Site, probes: Probes) -> tuple[Any, Any]:
+def has_fallen_into_noise(site: Site, state: State, probes: Probes) -> tuple[Any, Any]:
     """Whether f and g have both lost their digits along the way, and the variables to blame."""
     xp, blur = site.xp, probes.jitter * site.distance
     is_silent = probes.is_level | (probes.is_open & (site.g == 0))
     is_lost = is_silent & site.has_run_out & (probes.noise > site.rounding - site.noise)
     total, lost = xp.sums(blur, site.number(is_lost))
-    is_blurred = (probes.noise > _ULPS * site.eps * site.gained) & (
+    # A constraint that only touches the minimum makes the gradient jagged without any noise.
+    least = 0 if state.check.rounds is None else _ULPS * site.eps * site.gained
+    is_blurred = (probes.noise > least) & (
         total > site.eps**_DIGITS_LEFT * (site.value + site.gained)
     )
     has_fallen = (is_blurred | (lost > 0)) & (site.gained > 0)

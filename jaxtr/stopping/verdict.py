@@ -215,7 +215,7 @@ def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: A
     is_brief = wanted & run.is_over & (state.steps >= _LONG_RUN) & ~in_full
     seen = probes.probe(site, in_full | is_brief, is_stuck, is_brief)
     is_singular, cancels = resolution.check(site, state, seen)
-    has_fallen, is_noisy = resolution.has_fallen_into_noise(site, seen)
+    has_fallen, is_noisy = resolution.has_fallen_into_noise(site, state, seen)
     return _Near(
         was_probed=in_full,
         is_stationary=seen.passed & ~seen.leads_down,
