@@ -1,1 +1,1 @@
-"""General constraints on CUTEst problems, beside the solvers of SciPy."""
+"""General constraints on CUTEst problems, beside SciPy's solvers, IPOPT and slsqp-jax."""

@@ -1,8 +1,13 @@
-"""sif2jax's constrained problems, and a judge that looks at the final x alone."""
+"""sif2jax's constrained problems, and a judge that looks at the final x alone.
+
+`problems.txt` lists all that sif2jax 0.0.8 exports with up to 1,000 variables and more than bounds.
+Building the larger ones, only to learn their size, takes minutes.
+"""
 
 import importlib
 import re
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -39,21 +44,16 @@ class Problem(NamedTuple):
 
 
 def names(classic: bool) -> list[str]:
-    """All that sif2jax exports; if `classic`, those of Hock and Schittkowski or Boggs and Tolle."""
-    text = (cutest.register_packages() / "cutest" / "__init__.py").read_text("utf-8")
-    exported = set(re.findall(r"^\s+(\w+)(?: as \w+)?,", text, re.MULTILINE))
-    found = sorted(name for name in exported if any(_modules(name)))
-    return [name for name in found if not classic or re.fullmatch(r"HS\d+\w*|BT\d+", name)]
+    """All that are listed, or only those of Hock and Schittkowski or Boggs and Tolle."""
+    listed = (Path(__file__).parent / "problems.txt").read_text("utf-8").split()
+    return [name for name in listed if not classic or re.fullmatch(r"HS\d+\w*|BT\d+", name)]
 
 
-def load(name: str, most_variables: int) -> Problem | None:
-    """None if it is too large, or has only bounds."""
+def load(name: str) -> Problem:
     jax.config.update("jax_enable_x64", True)
     kinds = (getattr(importlib.import_module(module), name, None) for module in _modules(name))
     given = next(filter(None, kinds))()
     start, args = np.asarray(given.y0, float), given.args
-    if start.size > most_variables or not hasattr(given, "constraint"):
-        return None
     shapes = jax.eval_shape(given.constraint, start)
     equalities, others = (sum(leaf.size for leaf in jax.tree.leaves(each)) for each in shapes)
     sides = (np.broadcast_to(side, start.shape) for side in given.bounds or (-np.inf, np.inf))
