@@ -49,7 +49,7 @@ QUICK = (
     "api/test_uncertainty.py::test_a_parameter_on_a_bound_counts_as_known",
     "driver/test_bounds.py::test_pytree_bounds_and_gtol_on_the_projected_gradient",
     "sensitivity/test_derivatives.py::test_x_fun_and_aux_under_jit_and_vmap",
-    "stopping/test_lost_digits.py::test_noise_beside_a_bound",
+    "stopping/test_lost_digits.py::test_noise_beside_a_bound[plain",
     "studies/test_runs.py::test_one_start_fits_many_data_sets",
     "xla/test_transformed_solves.py::test_arguments_that_simplify_away",
 )

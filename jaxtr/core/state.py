@@ -27,7 +27,7 @@ class Course(NamedTuple):
 class Stage(NamedTuple):
     number: Array  # Of the stage whose turn it is.
     evidence: Any  # The state of the rule that ends a stage.
-    last: Any = None  # The number of the stage that stepped last.
+    last: Any = None  # The number of the stage that stepped last, or −1 to discard its model.
 
 
 class State(NamedTuple):

@@ -33,6 +33,10 @@ class Search(NamedTuple):
     is_in_doubt: Any  # The first search could not tell, and the exact Hessian should.
     descent: Any  # If not zero, x + `descent`·w lies a little way down negative curvature.
 
+    @property
+    def is_finished(self) -> Any:
+        return self.differences < _MOST_DIFFERENCES
+
 
 def search(site: Site, first: Any, second: Any, units: Any, is_level: Any) -> Search:
     """Make the first search if `first`, and the second if that is not enough or `second` alone.

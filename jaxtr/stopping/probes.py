@@ -158,7 +158,10 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         may_grow = may_grow | ((most_noise > 0) & (g <= _MARGIN * jitter))  # It is all noise.
         # Rounding error alone can change its sign, in a variable that f ignores.
         crosses = is_odd & (weaker >= (_MARGIN + 1) * g) & (site.has_moved | is_measurable | is_far)
-        crosses = crosses & ~is_noisy
+        # Where f is noisy, a gradient of exactly zero is what cancellation has left of one.
+        is_lost = site.has_run_out & is_zero & (most_noise > site.rounding - site.noise)
+        is_new_noise = most_noise > _HIDDEN_ULPS * site.eps * site.gained  # The start had less.
+        crosses = crosses & ~(is_noisy | (is_lost & is_new_noise))
 
         is_alone = is_late & sample.finite
         is_flat = quiet & is_far & ~is_measurable & (is_zero | ~is_odd)
@@ -167,8 +170,6 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         is_level = probes.is_open & is_alone & ~crosses & (is_flat | is_edge)
         is_open = probes.is_open & ~(crosses | is_level)
         keeps_its_sign = is_far & is_odd & (weaker < g)
-        # Where f is noisy, a gradient of exactly zero is what cancellation has left of one.
-        is_lost = site.has_run_out & is_zero & (most_noise > site.rounding - site.noise)
         fails = is_open & is_late & (~may_grow | keeps_its_sign | is_lost)
         is_against = (behind > 0) != (sample.asked > 0)
         is_suspect = probes.is_suspect | (probes.is_open & crosses & is_against)

@@ -6,7 +6,7 @@ from jaxtr.core.state import State
 from jaxtr.stopping.probes import Probes
 from jaxtr.stopping.site import Site
 
-_OUTGROWN = 1e4  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
+_OUTGROWN = 1e3  # Times the size of x₀. A run on its way to a minimum seldom grows so much.
 _DIGITS_LEFT = 0.55  # Of the dtype's, which the work of g along the way must keep: just over half.
 _ULPS = 30  # Of the whole decrease. Less noise is the rounding of terms that the start had too.
 _BLAMED = 0.9  # Of all the noise, as the share of a variable that is named.

@@ -41,7 +41,9 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
         # The second stage has the exact Hessian, and so is the better one to leave a saddle in.
         to_hessian = takes(actions.LEAVE_SADDLE, actions.ASK_HESSIAN) & (stage.number == 0)
         changes_stage = to_hessian | takes(actions.HAND_ON)
-        stage = stage._replace(number=xp.where(changes_stage, 1 - stage.number, stage.number))
+        number = xp.where(changes_stage, 1 - stage.number, stage.number)
+        # A model that has learnt the way there would lead straight back, whatever f is like.
+        stage = stage._replace(number=number, last=changed_by((actions.EXPLORE,), -1, stage.last))
         starts = starts | changes_stage
 
     wait = _STEPS_AFTER_A_SHAKE

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from jaxtr.stopping.site import FAR, Sample, Site
 
 _LONG = 0.03  # Of the whole way. A run that has come less far on negligible gains was refining x.
-# How much steeper f must be at x − w than at x + w/2. Near a minimiser that is 4, and along a
-# curved valley 16. A long drift is suspect in itself, and begins where f has all but levelled out.
+# How much steeper f must be behind x than ahead, scaled to x − w and x + w/2. Near a minimiser
+# that is 4, and along a curved valley 16. A long drift is suspect in itself.
 _LOPSIDED, _LOPSIDED_DRIFT = 64, 8
+_OUTWEIGHS = 2  # A drift this much longer, squared, is about more than the level variables.
 _TAKES_PART = 0.5  # Of a typical variable's share in a direction.
 _ALIGNED = 0.99  # A cosine.
 _WEAK = 0.01  # Of the slope that a typical direction shows at the same distance.
@@ -36,7 +37,7 @@ class Way(NamedTuple):
     travel: Any
 
 
-def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, energy: Any) -> Way:
+def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, is_pure: Any) -> Way:
     """The first that is long: the way along the variables in which f is level, the drift on
     negligible gains, or the part of the way that the search for curvature left `weak`."""
     xp = site.xp
@@ -47,16 +48,24 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, energy: Any
     )
     has_weak = has_weak & (overlap > _LONG * square)
     # Where the two agree, the weak part is the drift without what would hide that f is level.
-    # But where nothing curves much, the search had nothing to take out.
-    is_purer = has_weak & (energy > site.gained) & (shared > _ALIGNED * xp.sqrt(square * drift))
-    is_drift = (level == 0) & (drift > _LONG**2 * travel)
+    is_purer = has_weak & is_pure & (shared > _ALIGNED * xp.sqrt(square * drift))
+    is_long = drift > _LONG**2 * travel
+    by_level = (level > 0) & ~(is_long & (drift > _OUTWEIGHS * level))
+    is_drift = is_long & ~by_level
     as_it_is = is_drift & ~is_purer
-    w = xp.first((level > 0, along_level), (as_it_is, site.drift), otherwise=weak)
-    exists = (level > 0) | is_drift | has_weak
-    length = xp.first((level > 0, level), (as_it_is, drift), otherwise=square)
+    w = xp.first((by_level, along_level), (as_it_is, site.drift), otherwise=weak)
+    exists = by_level | is_drift | has_weak
+    length = xp.first((by_level, level), (as_it_is, drift), otherwise=square)
     return Way(
         xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length, drift, travel
     )
+
+
+def _way_back(site: Site, w: Any) -> Any:
+    """How far the run has come, in multiples of w. A drift begins where f is all but level."""
+    xp, scaled = site.xp, site.in_sizes(w)
+    square, along = xp.sums(scaled**2, scaled * site.in_sizes(site.travel))
+    return xp.minimum(xp.maximum(xp.quotient(along, square), 1), 1 / _LONG)
 
 
 class View(NamedTuple):
@@ -69,7 +78,7 @@ class View(NamedTuple):
     falls: Any  # It is level, and the gradient says that it still falls.
     is_suspect: Any  # f is nearly level ahead of x, and far steeper behind.
     is_whole: Any  # What was found lies along that whole way.
-    multiple: Any  # Of w: `FAR`, or −1 if f is lower behind x.
+    multiple: Any  # Of w: `FAR`, or negative if f is lower behind x.
 
 
 def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> tuple[View, Any]:
@@ -78,11 +87,13 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
     relative, error, moved = xp.sums(
         xp.quotient(w, site.size) ** 2, errors * abs(w), xp.where(site.has_moved, abs(w), 0)
     )
+    back = _way_back(site, w)
     typical = energy * xp.minimum(relative / site.count, 1)
     least_steep = _CLEAR * error + site.eps**0.75 * site.gained
 
-    # Far out, f's terms may be so large that their rounding is all that rises.
-    least_slope = site.eps**0.5 * error + _CLEAR * site.eps * xp.minimum(site.value, site.gained)
+    # Far out, the rounding of f's terms or of x itself may be all that rises.
+    floor = _CLEAR * site.eps * (xp.minimum(site.value, site.gained) + site.eps * energy)
+    least_slope = site.eps**0.5 * error + floor
     most_noise = _CLEAR * (site.eps * site.gained + site.noise)
     # f may be level only within a narrow cone. That holds the way as a whole, if not its last part.
     whole = xp.where(
@@ -92,7 +103,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
     def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower
         rise = sample.rise - xp.minimum(sample.noise, most_noise)
-        is_level = sample.finite & (slope <= least_slope) & (rise <= site.rounding)
+        is_level = sample.finite & (slope <= least_slope) & (rise <= site.rounding + floor)
         is_far_lower = sample.finite & (sample.rise < -site.rounding - site.eps**0.5 * site.gained)
         is_level, is_lower = is_level & ~is_far_lower, is_lower | is_far_lower
         if site.criteria.box is not None:  # A look that a bound cuts to nothing has seen nothing.
@@ -114,17 +125,20 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
             is_whole=is_found & (last.looks == 2),
         )
         lopsided = xp.where(way.is_drift, site.zero + _LOPSIDED_DRIFT, _LOPSIDED) * abs(last.ahead)
+        is_steeper = slope > back**2 * lopsided + least_steep
         behind = last._replace(
             goes_on=~sample.is_lower,
             looks=last.looks + 1,
             is_lower=sample.is_lower,
-            is_suspect=sample.finite & (slope > lopsided + least_steep) & (sample.rise > 0),
-            multiple=xp.where(sample.is_lower, -1, last.multiple),
+            is_suspect=sample.finite & is_steeper & (sample.rise > 0),
+            multiple=xp.where(sample.is_lower, -back, last.multiple),
         )
         return xp.select(last.looks == 1, behind, ahead)
 
     def shift(last: View) -> Any:
-        return xp.first((last.looks == 0, FAR * w), (last.looks == 1, -w), otherwise=FAR * whole)
+        return xp.first(
+            (last.looks == 0, FAR * w), (last.looks == 1, -back * w), otherwise=FAR * whole
+        )
 
     start = View(wanted & way.exists, zero, zero, zero, no, no, no, no, no, zero + FAR)
     view = site.sample_while(start, shift, read)
@@ -155,11 +169,7 @@ def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy:
     a point, and grows like a power. An exponential slope only emerges from rounding.
     """
     xp, zero = site.xp, site.zero
-    # A drift begins where f has all but levelled out, so look back as far as the run has come.
-    square, along, error = xp.sums(
-        site.in_sizes(w) ** 2, site.in_sizes(w) * site.in_sizes(site.travel), abs(w) * errors
-    )
-    back = xp.minimum(xp.maximum(xp.quotient(along, square), 1), 1 / _LONG)
+    back, (error,) = _way_back(site, w), xp.sums(abs(w) * errors)
     scale = xp.minimum(site.gained, site.value + energy)
     rounding = _CLEAR * (back * (error + back * bend) + site.eps * scale)
 
@@ -187,7 +197,7 @@ def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy:
             is_steep=edge.is_steep | (is_first & (slope > _POLYNOMIAL * least)),
             is_sudden=retreats & is_sudden,
             sets_in=retreats & has_risen & ~is_sudden,
-            has_hill=edge.has_hill | (is_first & (sample.noise > slope + site.rounding)),
+            has_hill=edge.has_hill | (is_first & (sample.noise > abs(slope) + site.rounding)),
         )
 
     nearest = max(_NEAREST, _NEAREST_ULPS * site.eps)

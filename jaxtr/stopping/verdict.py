@@ -21,7 +21,8 @@ from jaxtr.stopping.site import FAR, Site
 MOST_EVALUATIONS = 400  # Of one verdict, even if each point beside a bound takes two.
 _LONG_RUN = 100  # Trials. From then on, two evaluations for each stretch are a small share.
 _STAYED = 0.03  # Of the way by which a run was moved ahead.
-_HIGHER_ULPS = 100  # Of f and of its whole decrease. Two ends on one level differ by less.
+_APART = 100  # Times eps, as a squared drift. Two ends at one minimiser can differ by some √eps.
+_HIGHER_ULPS = 100  # Of f's terms and of its whole decrease. Two ends on one level differ by less.
 _NOISY = 0.01  # Of the whole decrease. With more noise in f and a rough g, the run fell by noise.
 _NOISE_MARGIN = 4  # Times the largest of a few samples of noise, which others will not exceed.
 _SHARE = 0.1  # Of the way or of the whole decrease, as a part that matters.
@@ -56,6 +57,7 @@ class _Far(NamedTuple):
     is_lower: Any
     explores: Any
     has_climbed: Any
+    is_unsettled: Any
     runs_away: Any
     w: Any
     length: Any
@@ -115,12 +117,15 @@ def verify(
     # 4. Does f rise far ahead, or has the run come down a slope without end?
     # If the search met no curvature at all, f is level in every variable.
     is_level = near.is_level | (has_weak & (found.stiffest == 0) & (state.grad_norm == 0))
-    part = runaway.way_to_look(site, is_level, found.w, has_weak, near.energy)
-    far = _look_far(site, state, near, part, is_open & ~is_saddle, has_ended, is_stuck)
-    moves = (near.leads_down | is_saddle | far.is_lower) & (run.review.moves < MOST_MOVES)
+    # Where nothing curves much, the search had nothing to take out of the way.
+    is_pure = (near.energy > site.gained) & found.is_finished
+    part = runaway.way_to_look(site, is_level, found.w, has_weak, is_pure)
+    may_move = run.review.moves < MOST_MOVES
+    far = _look_far(site, state, near, part, is_open & ~(is_saddle & may_move), has_ended, is_stuck)
+    moves = (near.leads_down | is_saddle | far.is_lower) & may_move
     moves = moves & ~near.is_unresolved
     is_decided = near.is_unresolved | far.runs_away | moves
-    is_minimiser = (near.is_stationary & ~is_decided) | is_met
+    is_minimiser = (near.is_stationary & ~(is_decided | far.is_unsettled)) | is_met
 
     # 5. If the run is held up, by what? One that creeps on a smooth f is slow, but may yet arrive.
     has_failed = can_look & ~(is_minimiser | is_decided)
@@ -245,7 +250,14 @@ def _look_far(
     # to a minimiser it then finds its way back, or it ends higher.
     is_away = has_ended & (review.explored > 0) & (way.drift > review.explored * way.travel)
     height = (state.value - state.best.f).astype(site.dtype)
-    is_higher = (height > _HIGHER_ULPS * site.eps * (site.value + site.gained)) & ~is_stuck
+    # Far out, f's terms are larger than f itself.
+    ulp = site.eps * (site.value + site.gained + xp.sqrt(near.energy * site.value))
+    # If the slope at x leads all the way back down, the run has yet to settle, here or there.
+    (slope,) = xp.sums(site.g * site.drift)
+    is_on_a_slope = xp.minimum(height, slope) > ulp
+    is_unsettled = is_away & is_on_a_slope & (abs(slope - 2 * height) < height) & ~is_stuck
+    is_away = is_away & ~is_unsettled
+    is_higher = xp.where(is_stuck, is_on_a_slope, height > _HIGHER_ULPS * ulp)
     stayed = is_away & ~is_higher
     way = xp.select(
         stayed, way._replace(w=site.drift, exists=stayed, is_drift=stayed, length=way.drift), way
@@ -265,10 +277,11 @@ def _look_far(
         is_lower,
         explores=has_ended & view.is_suspect & (review.explored == 0),
         has_climbed=is_away & is_higher,
+        is_unsettled=is_unsettled,
         runs_away=runs_away | (view.is_lower & is_lower & keeps_falling),
         w=w,
         length=way.length,
-        stays_from=(_STAYED * FAR) ** 2 * xp.quotient(way.length, way.travel),
+        stays_from=(_STAYED * FAR) ** 2 * xp.quotient(way.length, way.travel) + _APART * site.eps,
         multiple=view.multiple,
     )
 

@@ -12,6 +12,22 @@ from jaxtr import Status
 BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 COUNTS = np.random.default_rng(0).poisson(4, (60, 100)).astype(float)
 UNDERDISPERSED = COUNTS[COUNTS.var(1) < COUNTS.mean(1)]
+EVERY_WAY = pytest.mark.parametrize(
+    "way", ["plain", *(pytest.param(way, marks=pytest.mark.long) for way in ("vmap", "multistart"))]
+)
+
+
+def solve_each(way, fun, start, rows, residuals=False, **options):
+    """A result for each row of data."""
+    solve = jaxtr.least_squares if residuals else jaxtr.minimize
+    if way == "plain":
+        return [solve(fun, start, (row,), **options) for row in rows]
+    if way == "vmap":
+        ends = jax.vmap(lambda row: solve(fun, start, (row,), **options))(rows)
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], ends) for i in range(len(rows))]
+    starts = jax.tree.map(lambda leaf: np.stack([leaf] * len(rows)), start)
+    fun = jaxtr.sum_of_squares(fun) if residuals else fun
+    return list(jaxtr.multistart(fun, starts, (rows,), args_axes=0, **options))
 
 
 def negative_binomial(mean, alpha, y):
@@ -28,10 +44,11 @@ def in_place(p, y):
     return negative_binomial(p[0], p[1], y)
 
 
+@EVERY_WAY
 @BOTH
-def test_a_dispersion_that_runs_to_zero_is_no_success(dtype):
+def test_a_dispersion_that_runs_to_zero_is_no_success(way, dtype):
     start = {"log_mean": dtype(1), "log_alpha": dtype(0)}
-    ends = [jaxtr.minimize(in_logs, start, (y.astype(dtype),)) for y in UNDERDISPERSED]
+    ends = solve_each(way, in_logs, start, UNDERDISPERSED.astype(dtype))
     assert not any(end.success for end in ends)
     for end in ends:
         # In float32, noise can stop the run before α has gone far.
@@ -39,15 +56,17 @@ def test_a_dispersion_that_runs_to_zero_is_no_success(dtype):
         assert is_early or "x['log_alpha'] may lie at its boundary" in end.message, end.message
 
 
-def test_noise_beside_a_bound():
-    for y in UNDERDISPERSED:
-        end = jaxtr.minimize(in_place, np.array([3.0, 1]), (y,), bounds=(1e-6, np.inf))
+@EVERY_WAY
+def test_noise_beside_a_bound(way):
+    ends = solve_each(way, in_place, np.array([3.0, 1]), UNDERDISPERSED, bounds=(1e-6, np.inf))
+    for y, end in zip(UNDERDISPERSED, ends, strict=True):
         assert end.status in (Status.CONVERGED, Status.PRECISION_LIMIT), end.message
         np.testing.assert_allclose(end.x, [y.mean(), 1e-6], rtol=1e-5)
         assert "On a bound: x[1]." in end.message and "kink" not in end.message
 
 
-def test_a_far_minimum_is_no_runaway():
+@EVERY_WAY
+def test_a_far_minimum_is_no_runaway(way):
     omega = (2 * np.pi * np.logspace(0, 5, 40)).astype(np.float32)
 
     def impedance(p):
@@ -55,10 +74,12 @@ def test_a_far_minimum_is_no_runaway():
         return jnp.concatenate([p[0] / (1 + z**2), -p[0] * z / (1 + z**2)])
 
     truth, start = np.float32([2e9, 3e-12]), np.float32([100, 1e-6])
-    data = impedance(truth)
-    fit = jaxtr.least_squares(lambda p: impedance(p) - data, start, bounds=(0, np.inf))
-    assert fit.success, fit.message
-    np.testing.assert_allclose(fit.x, truth, rtol=1e-4)
+    data = jnp.stack([impedance(truth)] * 2)
+    for fit in solve_each(
+        way, lambda p, z: impedance(p) - z, start, data, True, bounds=(0, np.inf)
+    ):
+        assert fit.success, fit.message
+        np.testing.assert_allclose(fit.x, truth, rtol=1e-4)
 
 
 def pendulum(torques, angle, cancels):
@@ -72,56 +93,61 @@ def pendulum(torques, angle, cancels):
     return jnp.sum(jax.lax.scan(step, (angle, 0 * angle), torques)[1])
 
 
-@pytest.mark.parametrize(("angle", "rtol"), [(1e-4, 1e-6), (1e-6, 1e-6), (1e-8, 1e-5)])
-def test_where_f_cancels_the_run_goes_on_by_the_gradient(angle, rtol):
-    lossy, exact = (
-        jaxtr.minimize(pendulum, np.zeros(25), (np.float64(angle), cancels), method="lbfgs")
-        for cancels in (np.True_, np.False_)
-    )
-    assert lossy.success, lossy.message
-    assert np.linalg.norm(lossy.x - exact.x) <= rtol * np.linalg.norm(exact.x)
+@EVERY_WAY
+def test_where_f_cancels_the_run_goes_on_by_the_gradient(way):
+    def cost(torques, row):
+        return pendulum(torques, row[0], row[1] > 0)
+
+    rows = np.array([(angle, cancels) for angle in (1e-4, 1e-6, 1e-8) for cancels in (1, 0)])
+    ends = solve_each(way, cost, np.zeros(25), rows, method="lbfgs")
+    for lossy, exact in zip(ends[::2], ends[1::2], strict=True):
+        assert lossy.success, lossy.message
+        assert np.linalg.norm(lossy.x - exact.x) <= 1e-6 * np.linalg.norm(exact.x)
 
 
 @pytest.mark.filterwarnings("ignore:The objective is flat")
+@EVERY_WAY
 @BOTH
-def test_no_slope_at_one_point_alone(dtype):
-    y = (((-np.log(np.random.default_rng(0).random(200))) ** -0.3 - 1) / 0.3).astype(dtype)
+def test_no_slope_at_one_point_alone(way, dtype):
+    y = (((-np.log(np.random.default_rng(0).random((2, 200)))) ** -0.3 - 1) / 0.3).astype(dtype)
 
-    def extreme_values(p):
+    def extreme_values(p, y):
         z, is_gumbel = (y - p[0]) / jnp.exp(p[1]), abs(p[2]) < 1e-8
         shape = jnp.where(is_gumbel, 1, p[2])
         reduced = jnp.where(is_gumbel, z, jnp.log1p(jnp.where(is_gumbel, 0, shape * z)) / shape)
         return jnp.sum(p[1] + (1 + jnp.where(is_gumbel, 0, shape)) * reduced + jnp.exp(-reduced))
 
-    end = jaxtr.minimize(extreme_values, np.zeros(3, dtype))
-    assert not end.success or end.flat[2] or abs(end.x[2] - 0.3) < 0.15
+    for end in solve_each(way, extreme_values, np.zeros(3, dtype), y):
+        assert not end.success or end.flat[2] or abs(end.x[2] - 0.3) < 0.15
 
 
+@EVERY_WAY
 @BOTH
-def test_a_lasso_at_its_first_knot_is_not_flat(dtype):
+def test_a_lasso_at_its_first_knot_is_not_flat(way, dtype):
     rng = np.random.default_rng(0)
     a, y = rng.standard_normal((50, 6)).astype(dtype), rng.standard_normal(50).astype(dtype)
     penalty = np.abs(a.T @ y).max()
 
-    def lasso(parts):
+    def lasso(parts, y):
         return jnp.sum((a @ (parts[0] - parts[1]) - y) ** 2) / 2 + penalty * jnp.sum(parts)
 
     for start in (0, 1):
-        end = jaxtr.minimize(lasso, np.full((2, 6), start, dtype), bounds=(0, np.inf))
-        assert end.success and not end.flat.any(), end.message
-        np.testing.assert_allclose(end.x, 0, atol=1e-5)
+        start, both_signs = np.full((2, 6), start, dtype), np.stack([y, -y])
+        for end in solve_each(way, lasso, start, both_signs, bounds=(0, np.inf)):
+            assert end.success and not end.flat.any(), end.message
+            np.testing.assert_allclose(end.x, 0, atol=1e-5)
 
 
+@EVERY_WAY
 @BOTH
-def test_a_minimum_on_a_kink_does_not_blame_the_gradient(dtype):
+def test_a_minimum_on_a_kink_does_not_blame_the_gradient(way, dtype):
     t, rng = np.linspace(0, 10, 80).astype(dtype), np.random.default_rng(0)
 
     def two_lines(p, y):
         return p[0] + p[1] * t + p[2] * jnp.maximum(t - p[3], 0) - y
 
-    for _ in range(40):
-        y = 1 + t / 2 - np.maximum(t - 5, 0) + rng.normal(0, 0.5, 80)
-        fit = jaxtr.least_squares(two_lines, dtype([0, 0, -0.5, 4]), y.astype(dtype))
+    y = 1 + t / 2 - np.maximum(t - 5, 0) + rng.normal(0, 0.5, (40, 80))
+    for fit in solve_each(way, two_lines, dtype([0, 0, -0.5, 4]), y.astype(dtype), True):
         assert fit.success or ("kink" in fit.message and "ftol" in fit.message), fit.message
 
 

@@ -14,24 +14,41 @@ pytestmark = [
 ]
 
 
-# In float32 a few of spector's separations still pass for success: see docs/convergence.md.
+BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+@BOTH
 @pytest.mark.parametrize(
-    ("draw", "dtype"),
-    [(studies.spector, np.float64)]
-    + [
-        (d, t)
-        for d in (studies.visits, studies.variance_component)
-        for t in (np.float64, np.float32)
-    ],
+    ("draw", "count"),
+    [(studies.spector, 80), (studies.visits, 80), (studies.variance_component, 80)]
+    + [(studies.affairs, 16)],
 )
-def test_success_means_that_an_estimate_exists(draw, dtype):
-    false_successes, false_failures, work = judge(draw(80), dtype)
+def test_success_means_that_an_estimate_exists(draw, count, dtype):
+    false_successes, false_failures, work = judge(draw(count), dtype)
     assert (false_successes, false_failures) == (0, 0) and work.size > 2 and work.max() <= 5000
 
 
-def test_batches_agree():
+@BOTH
+def test_batches_agree(dtype):
     study = studies.spector(40)
-    mapped = jax.vmap(lambda *data: jaxtr.minimize(study.fun, study.start, data))(*study.data)
-    studied = jaxtr.multistart(study.fun, np.tile(study.start, (40, 1)), study.data, args_axes=0)
+    start, data = study.start.astype(dtype), tuple(each.astype(dtype) for each in study.data)
+    mapped = jax.vmap(lambda *data: jaxtr.minimize(study.fun, start, data))(*data)
+    studied = jaxtr.multistart(study.fun, np.tile(start, (40, 1)), data, args_axes=0)
     for results in (mapped, studied.results):
         np.testing.assert_array_equal(results.success, study.has_estimate)
+
+
+@BOTH
+def test_a_separation_among_many_variables(dtype):
+    """Ten copies of the model side by side, of which one or none has no estimate."""
+    study = studies.spector(120)
+    sound, separated = np.flatnonzero(study.has_estimate), np.flatnonzero(~study.has_estimate)
+
+    def losses(b, *data):
+        return jax.vmap(study.fun)(b, *data).sum()
+
+    for index, last in enumerate([*separated[:5], *sound[-5:]]):
+        rows = [*sound[9 * index : 9 * index + 9], last]
+        data = tuple(each[rows].astype(dtype) for each in study.data)
+        end = jaxtr.minimize(losses, np.zeros((10, 4), dtype), data)
+        assert end.success == study.has_estimate[last], (index, end.message)

@@ -187,8 +187,9 @@ def test_a_disguised_minimiser_is_found(seed):
     assert generated.verdict(seed, generated.WITH_MINIMISER, 3, np.float64)[1] == "right"
 
 
-def test_a_disguised_slope_is_hardly_ever_a_success():
-    """docs/convergence.md says what slips through, and how often."""
+@pytest.mark.filterwarnings("ignore:The objective is flat")
+@pytest.mark.parametrize(("n", "count"), [(3, 150), (40, 40)])
+def test_a_disguised_slope_is_no_success(n, count):
     kinds = generated.WITHOUT_MINIMISER
-    runs = [generated.verdict(seed, kinds, 3, np.float64) for seed in range(150)]
-    assert sum(word != "right" for _, word, _ in runs) <= 2
+    runs = [generated.verdict(seed, kinds, n, np.float64) for seed in range(count)]
+    assert [(seed, name) for seed, (name, word, _) in enumerate(runs) if word != "right"] == []

@@ -200,15 +200,11 @@ class Plan(NamedTuple):
         """The state with a model for this stage, new if it had none, and for no other."""
         if not self.until:
             return state
-        model = (
-            self.new_model(number, state) if state.model[number] is None else state.model[number]
-        )
-        last = where(state.stage.number == number, number, state.stage.last)
-        stage, models = (
-            state.stage._replace(last=last),
-            _with((None,) * len(self.tasks), number, model),
-        )
-        return state._replace(model=models, stage=stage)
+        model, stage = state.model[number], state.stage
+        if model is None:
+            model = self.new_model(number, state)
+            stage = stage._replace(last=where(stage.number == number, number, stage.last))
+        return state._replace(model=_with((None,) * len(self.tasks), number, model), stage=stage)
 
     def without_models(self, state: State) -> State:
         return state._replace(model=(None,) * len(self.tasks)) if self.until else state

@@ -113,6 +113,8 @@ class _JudgedOnHost(_OnDevices):
         state = judged(self.known[0], state, units, self.evaluate_at(state), budget)
         self.carry = self.placed((state, history))
         stage = 0 if state.stage is None else int(state.stage.number)
+        if state.stage is not None and state.stage.last != stage:
+            self.stage = None  # Entering the stage again gives it a new model.
         goes_on = state.status == Status.RUNNING
         return Position(stage if goes_on else -1, int(state.nfev + state.nhev), at.steps), state
 
