@@ -17,4 +17,4 @@ def test_every_entry_exists():
         name, _, test = entry.partition("::")
         path = pathlib.Path(__file__).parent / name
         assert path.exists(), entry
-        assert not test or f"def {test}(" in path.read_text("utf-8"), entry
+        assert not test or f"def {test.partition('[')[0]}(" in path.read_text("utf-8"), entry

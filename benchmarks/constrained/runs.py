@@ -1,8 +1,8 @@
 """Runs that are judged and saved one by one, so that a long benchmark can be resumed."""
 
 import csv
-import faulthandler
 import multiprocessing
+import signal
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from benchmarks.constrained.solvers import SOLVERS
 from benchmarks.tabulating import parsed_cell
 
 _SECONDS = 3  # For the steps of each run.
-_SECONDS_IN_ALL = 60  # With compilation. One step of a peer can take many minutes.
+_SECONDS_IN_ALL = 30  # Of processor time, with compilation. One step of a peer can take minutes.
 
 
 class Key(NamedTuple):
@@ -73,7 +73,7 @@ def _make(path: Path, keys: list[Key]) -> None:
             at(problem.start)
         start = problem.start if key.start == "standard" else problem.perturbed(0)
         write(path, {**ends, key: End()})
-        faulthandler.dump_traceback_later(_SECONDS_IN_ALL, exit=True)
+        signal.setitimer(signal.ITIMER_PROF, _SECONDS_IN_ALL)  # Its signal ends the process.
         try:
             found = SOLVERS[key.solver](problem, start, at, _SECONDS)
             x, work = np.asarray(found.x), int(found.nfev + getattr(found, "nhev", 0))
@@ -82,7 +82,7 @@ def _make(path: Path, keys: list[Key]) -> None:
             print(*key, "raised", error, flush=True)
             continue
         finally:
-            faulthandler.cancel_dump_traceback_later()
+            signal.setitimer(signal.ITIMER_PROF, 0)
         errors = (float(f"{error:.3g}") for error in problems.errors(problem, x, at))
         ends[key] = End(*errors, int(found.success), work)
         write(path, ends)

@@ -72,6 +72,8 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
     widest = functools.reduce(xp.maximum, parted(_MARGIN * _TIGHTEST * accuracy))
     coarsest = xp.minimum(site.zero + widest, max(parted(large)))
 
+    new_noise = xp.maximum(site.rounding - site.noise, _HIDDEN_ULPS * site.eps * site.gained)
+
     def share(rounds: Any) -> Any:
         small = _MARGIN * xp.minimum(_TIGHTEST * accuracy * _GROWTH**rounds, loosest)
         return xp.minimum(small, large) * eps ** (-0.2 * xp.maximum(rounds - _ALL_MOVE, 0))
@@ -158,10 +160,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         may_grow = may_grow | ((most_noise > 0) & (g <= _MARGIN * jitter))  # It is all noise.
         # Rounding error alone can change its sign, in a variable that f ignores.
         crosses = is_odd & (weaker >= (_MARGIN + 1) * g) & (site.has_moved | is_measurable | is_far)
-        # Where f is noisy, a gradient of exactly zero is what cancellation has left of one.
-        is_lost = site.has_run_out & is_zero & (most_noise > site.rounding - site.noise)
-        is_new_noise = most_noise > _HIDDEN_ULPS * site.eps * site.gained  # The start had less.
-        crosses = crosses & ~(is_noisy | (is_lost & is_new_noise))
+        # Where f has become noisy, a gradient of exactly zero is what cancellation has left of one.
+        is_lost = site.has_run_out & is_zero & (most_noise > new_noise)
+        crosses = crosses & ~(is_noisy | is_lost)
 
         is_alone = is_late & sample.finite
         is_flat = quiet & is_far & ~is_measurable & (is_zero | ~is_odd)

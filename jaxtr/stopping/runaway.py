@@ -42,9 +42,9 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, is_pure: An
     negligible gains, or the part of the way that the search for curvature left `weak`."""
     xp = site.xp
     along_level = xp.where(is_level & site.has_moved, site.travel, 0)
-    drift, travel, level, square, overlap, shared = xp.sums(
-        *(site.in_sizes(each) ** 2 for each in (site.drift, site.travel, along_level, weak)),
-        *(site.in_sizes(weak) * site.in_sizes(each) for each in (site.travel, site.drift)),
+    scaled = [site.in_sizes(each) for each in (site.drift, site.travel, along_level, weak)]
+    drift, travel, level, square, shared, overlap = xp.sums(
+        *(each**2 for each in scaled), *(scaled[-1] * each for each in scaled[:2])
     )
     has_weak = has_weak & (overlap > _LONG * square)
     # Where the two agree, the weak part is the drift without what would hide that f is level.
@@ -56,16 +56,8 @@ def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, is_pure: An
     w = xp.first((by_level, along_level), (as_it_is, site.drift), otherwise=weak)
     exists = by_level | is_drift | has_weak
     length = xp.first((by_level, level), (as_it_is, drift), otherwise=square)
-    return Way(
-        xp.where(site.blocks(w) | ~site.is_free, 0, w), exists, is_drift, length, drift, travel
-    )
-
-
-def _way_back(site: Site, w: Any) -> Any:
-    """How far the run has come, in multiples of w. A drift begins where f is all but level."""
-    xp, scaled = site.xp, site.in_sizes(w)
-    square, along = xp.sums(scaled**2, scaled * site.in_sizes(site.travel))
-    return xp.minimum(xp.maximum(xp.quotient(along, square), 1), 1 / _LONG)
+    w = xp.where(site.blocks(w) | ~site.is_free, 0, w)
+    return Way(w, exists, is_drift, length, drift, travel)
 
 
 class View(NamedTuple):
@@ -81,24 +73,35 @@ class View(NamedTuple):
     multiple: Any  # Of w: `FAR`, or negative if f is lower behind x.
 
 
-def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> tuple[View, Any]:
-    """What was seen, and along which vector."""
+class Line(NamedTuple):
+    """A vector w to look along."""
+
+    w: Any
+    back: Any  # How far the run has come, in multiples of w. A drift is only the last part.
+    error: Any  # Of the slope along all of that.
+
+
+def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> tuple[View, Line]:
+    """What was seen, and along which line. The gradient has about these errors."""
     xp, no, zero, w = site.xp, site.no, site.zero, way.w
-    relative, error, moved = xp.sums(
-        xp.quotient(w, site.size) ** 2, errors * abs(w), xp.where(site.has_moved, abs(w), 0)
+    # f may be level only within a narrow cone. That holds the way as a whole, if not its last part.
+    scaled = site.in_sizes(w)
+    whole = xp.where(scaled**2 > _TAKES_PART**2 / site.count * way.length, site.travel, 0)
+    relative, moved, along, error = xp.sums(
+        xp.quotient(w, site.size) ** 2,
+        xp.where(site.has_moved, abs(w), 0),
+        scaled * site.in_sizes(site.travel),
+        errors * abs(w),
     )
-    back = _way_back(site, w)
+    back = xp.minimum(xp.maximum(xp.quotient(along, way.length), 1), 1 / _LONG)
     typical = energy * xp.minimum(relative / site.count, 1)
     least_steep = _CLEAR * error + site.eps**0.75 * site.gained
 
-    # Far out, the rounding of f's terms or of x itself may be all that rises.
-    floor = _CLEAR * site.eps * (xp.minimum(site.value, site.gained) + site.eps * energy)
+    # Far out, the rounding of f's terms may be all that rises; after a drift, that of x too.
+    of_x = xp.where(way.is_drift, site.eps * energy, 0)
+    floor = _CLEAR * site.eps * (xp.minimum(site.value, site.gained) + of_x)
     least_slope = site.eps**0.5 * error + floor
     most_noise = _CLEAR * (site.eps * site.gained + site.noise)
-    # f may be level only within a narrow cone. That holds the way as a whole, if not its last part.
-    whole = xp.where(
-        site.in_sizes(w) ** 2 > _TAKES_PART**2 * way.length / site.count, site.travel, 0
-    )
 
     def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower
@@ -136,13 +139,11 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
         return xp.select(last.looks == 1, behind, ahead)
 
     def shift(last: View) -> Any:
-        return xp.first(
-            (last.looks == 0, FAR * w), (last.looks == 1, -back * w), otherwise=FAR * whole
-        )
+        return xp.where(last.looks == 1, -back, FAR) * xp.where(last.looks == 2, whole, w)
 
     start = View(wanted & way.exists, zero, zero, zero, no, no, no, no, no, zero + FAR)
     view = site.sample_while(start, shift, read)
-    return view, xp.where(view.is_whole, whole, w)
+    return view, Line(*xp.select(view.is_whole, (whole, zero + 1), (w, back)), back * error)
 
 
 class Edge(NamedTuple):
@@ -161,17 +162,16 @@ class Edge(NamedTuple):
     has_hill: Any  # f is higher at x − w than its slope there can explain: another basin.
 
 
-def look_behind(site: Site, wanted: Any, w: Any, bend: Any, errors: Any, energy: Any) -> Edge:
-    """Given that f is level ahead of x along w, and that the gradient has about these errors.
+def look_behind(site: Site, wanted: Any, line: Line, bend: Any, energy: Any) -> Edge:
+    """Given that f is level ahead of x along the line.
 
     If it is level behind x too, it simply ignores that direction. Otherwise bisection finds where
     it begins to rise, and the looks retreat from there by doubling distances. A penalty sets in at
     a point, and grows like a power. An exponential slope only emerges from rounding.
     """
-    xp, zero = site.xp, site.zero
-    back, (error,) = _way_back(site, w), xp.sums(abs(w) * errors)
+    xp, zero, (w, back, error) = site.xp, site.zero, line
     scale = xp.minimum(site.gained, site.value + energy)
-    rounding = _CLEAR * (back * (error + back * bend) + site.eps * scale)
+    rounding = _CLEAR * (error + back**2 * bend + site.eps * scale)
 
     def read(edge: Edge, sample: Sample) -> Edge:
         is_first, retreats = edge.looks == 0, edge.looks > _BISECTIONS

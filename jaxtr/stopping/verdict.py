@@ -81,7 +81,10 @@ def verify(
     xp: Namespace, criteria: Criteria, state: State, units: Vector, evaluate: Any, budget: Any
 ) -> Verdict:
     site, check = Site(xp, criteria, state, evaluate, budget), state.check
-    size, way, outward = xp.sums(site.magnitude, site.distance, xp.maximum(-site.g * site.x, 0))
+    pull, sizeable = -site.g * site.x, _SHARE * site.gained  # Outwards, as a change in f.
+    size, way, outward, slope = xp.sums(
+        site.magnitude, site.distance, xp.maximum(pull, 0), site.g * site.drift
+    )
     run = progress.with_growth(xp, progress.assess(xp, criteria, state), size)
 
     # 1. Some ends need no look at f.
@@ -121,7 +124,8 @@ def verify(
     is_pure = (near.energy > site.gained) & found.is_finished
     part = runaway.way_to_look(site, is_level, found.w, has_weak, is_pure)
     may_move = run.review.moves < MOST_MOVES
-    far = _look_far(site, state, near, part, is_open & ~(is_saddle & may_move), has_ended, is_stuck)
+    looks_far = is_open & ~(is_saddle & may_move)
+    far = _look_far(site, state, near, part, slope, looks_far, has_ended, is_stuck)
     moves = (near.leads_down | is_saddle | far.is_lower) & may_move
     moves = moves & ~near.is_unresolved
     is_decided = near.is_unresolved | far.runs_away | moves
@@ -134,7 +138,7 @@ def verify(
     is_hopeless = is_hopeless | (trouble.is_wrong & ~run.has_gained)
     has_fallen = near.has_fallen | trouble.has_fallen
     # f still falls outwards at about the run's average rate, and only overflow has stopped it.
-    overflows = (trouble.status == Status.NON_FINITE) & (outward > _SHARE * site.gained)
+    overflows = (trouble.status == Status.NON_FINITE) & (outward > sizeable)
     overflows = overflows & is_hopeless & (site.gained > _SHARE * outward)
     overflows = overflows & (2 * way > size)
     runs_away = far.runs_away | overflows | (run.keeps_growing & ~is_met)
@@ -160,8 +164,8 @@ def verify(
         (near.cancels, int(Cause.CANCELLATION)),
         otherwise=trouble.cause,
     )
-    is_running = abs(site.in_sizes(far.w)) ** 2 > _SHARE**2 * far.length / site.count
-    is_running = (far.runs_away & is_running) | (-site.g * site.x > _SHARE * site.gained)
+    is_running = site.in_sizes(far.w) ** 2 > _SHARE**2 / site.count * far.length
+    is_running = (far.runs_away & is_running) | (pull > sizeable)
     is_running = xp.where(run.keeps_growing, site.magnitude > _SHARE * size, is_running)
     is_blamed = near.is_noisy | (site.distance > (1 - _SHARE) * way)
     at_fault = xp.first(
@@ -218,22 +222,23 @@ def verify(
 def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: Any) -> _Near:
     in_full = wanted & (state.check.at_rest | is_stuck | run.is_level)
     is_brief = wanted & run.is_over & (state.steps >= _LONG_RUN) & ~in_full
-    seen = probes.probe(site, in_full | is_brief, is_stuck, is_brief)
+    looks = in_full | is_brief
+    seen = probes.probe(site, looks, is_stuck, is_brief)
     is_singular, cancels = resolution.check(site, state, seen)
     has_fallen, is_noisy = resolution.has_fallen_into_noise(site, state, seen)
+    saw_noise = seen.noise > 0
     return _Near(
         was_probed=in_full,
         is_stationary=seen.passed & ~seen.leads_down,
         leads_down=in_full & seen.leads_down,
-        is_singular=is_singular & (in_full | is_brief),
-        cancels=cancels & (in_full | is_brief),
+        is_singular=is_singular & looks,
+        cancels=cancels & looks,
         # While f alone is noisy the run goes on by g, so first it must have tried that.
         has_fallen=has_fallen & (seen.passed | is_stuck | (site.noise > 0)),
-        saw_noise=seen.noise > 0,
+        saw_noise=saw_noise,
         energy=seen.energy,
         shift=seen.shift,
-        errors=site.eps * seen.response / site.count**0.5
-        + seen.jitter * site.number(seen.noise > 0),
+        errors=site.eps / site.count**0.5 * seen.response + seen.jitter * site.number(saw_noise),
         jitter=seen.jitter,
         is_level=seen.is_level,
         is_flat=seen.is_flat,
@@ -242,8 +247,16 @@ def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: A
 
 
 def _look_far(
-    site: Site, state: State, near: _Near, way: Way, wanted: Any, has_ended: Any, is_stuck: Any
+    site: Site,
+    state: State,
+    near: _Near,
+    way: Way,
+    slope: Any,
+    wanted: Any,
+    has_ended: Any,
+    is_stuck: Any,
 ) -> _Far:
+    """`slope` is that of f at x, along the drift."""
     xp, review = site.xp, state.check.review
 
     # Other parts of w can hide that f is level. The loop takes them out, if the run is moved ahead:
@@ -253,7 +266,6 @@ def _look_far(
     # Far out, f's terms are larger than f itself.
     ulp = site.eps * (site.value + site.gained + xp.sqrt(near.energy * site.value))
     # If the slope at x leads all the way back down, the run has yet to settle, here or there.
-    (slope,) = xp.sums(site.g * site.drift)
     is_on_a_slope = xp.minimum(height, slope) > ulp
     is_unsettled = is_away & is_on_a_slope & (abs(slope - 2 * height) < height) & ~is_stuck
     is_away = is_away & ~is_unsettled
@@ -263,23 +275,24 @@ def _look_far(
         stayed, way._replace(w=site.drift, exists=stayed, is_drift=stayed, length=way.drift), way
     )
 
-    view, w = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
+    view, line = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
     # A run that has not ended, or was moved ahead, may well be above the places that it has passed.
-    may_go_there = (view.multiple > 0) | (has_ended & (review.explored == 0))
+    is_first_end = has_ended & (review.explored == 0)
+    may_go_there = (view.multiple > 0) | is_first_end
     is_lower = (view.is_lower & may_go_there) | (view.falls & ~has_ended)
     keeps_falling = review.moves >= MOST_MOVES
     is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
-    edge = runaway.look_behind(site, is_level, w, view.bend, near.errors, near.energy)
+    edge = runaway.look_behind(site, is_level, line, view.bend, near.energy)
     runs_away = edge.is_sudden | (
         (edge.is_steep | (stayed & ~edge.has_hill)) & is_level & ~edge.sets_in
     )
     return _Far(
         is_lower,
-        explores=has_ended & view.is_suspect & (review.explored == 0),
+        explores=is_first_end & view.is_suspect,
         has_climbed=is_away & is_higher,
         is_unsettled=is_unsettled,
         runs_away=runs_away | (view.is_lower & is_lower & keeps_falling),
-        w=w,
+        w=line.w,
         length=way.length,
         stays_from=(_STAYED * FAR) ** 2 * xp.quotient(way.length, way.travel) + _APART * site.eps,
         multiple=view.multiple,

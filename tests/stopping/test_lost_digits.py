@@ -98,11 +98,12 @@ def test_where_f_cancels_the_run_goes_on_by_the_gradient(way):
     def cost(torques, row):
         return pendulum(torques, row[0], row[1] > 0)
 
-    rows = np.array([(angle, cancels) for angle in (1e-4, 1e-6, 1e-8) for cancels in (1, 0)])
-    ends = solve_each(way, cost, np.zeros(25), rows, method="lbfgs")
-    for lossy, exact in zip(ends[::2], ends[1::2], strict=True):
-        assert lossy.success, lossy.message
-        assert np.linalg.norm(lossy.x - exact.x) <= 1e-6 * np.linalg.norm(exact.x)
+    angles = (1e-4, 1e-6, 1e-8)
+    ends = solve_each(way, cost, np.zeros(25), np.array([(a, 1) for a in angles]), method="lbfgs")
+    for angle, end in zip(angles, ends, strict=True):
+        exact = jaxtr.minimize(cost, np.zeros(25), (np.array([angle, 0]),), method="newton")
+        assert end.success, end.message
+        assert np.linalg.norm(end.x - exact.x) <= 1e-6 * np.linalg.norm(exact.x)
 
 
 @pytest.mark.filterwarnings("ignore:The objective is flat")
