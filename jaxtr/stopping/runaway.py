@@ -12,7 +12,7 @@ _LONG = 0.03  # Of the whole way. A run that has come less far on negligible gai
 # How much steeper f must be behind x than ahead, scaled to x − w and x + w/2. Near a minimiser
 # that is 4, and along a curved valley 16. A long drift is suspect in itself.
 _LOPSIDED, _LOPSIDED_DRIFT = 64, 8
-_OUTWEIGHS = 2  # A drift this much longer, squared, is about more than the level variables.
+_OUTWEIGHS = 2  # Times the level variables' way, squared. A longer drift involves others too.
 _TAKES_PART = 0.5  # Of a typical variable's share in a direction.
 _ALIGNED = 0.99  # A cosine.
 _WEAK = 0.01  # Of the slope that a typical direction shows at the same distance.
@@ -39,7 +39,10 @@ class Way(NamedTuple):
 
 def way_to_look(site: Site, is_level: Any, weak: Any, has_weak: Any, is_pure: Any) -> Way:
     """The first that is long: the way along the variables in which f is level, the drift on
-    negligible gains, or the part of the way that the search for curvature left `weak`."""
+    negligible gains, or the part of the way that the search for curvature left `weak`.
+
+    `is_pure` says that the search has taken out all that f resists.
+    """
     xp = site.xp
     along_level = xp.where(is_level & site.has_moved, site.travel, 0)
     scaled = [site.in_sizes(each) for each in (site.drift, site.travel, along_level, weak)]
