@@ -79,7 +79,8 @@ def main() -> None:
         starts = ["standard", "perturbed"] if options.table == "classic" else ["standard"]
         keys = [runs.Key(n, s, start) for n in names for s in options.solvers for start in starts]
         rows = count_solved(runs.complete(path, keys))
-    publish(rows, options.output / f"constrained_{options.table}.csv")
+    sample = "" if options.every == 1 else f"_every_{options.every}"
+    publish(rows, options.output / f"constrained_{options.table}{sample}.csv")
 
 
 if __name__ == "__main__":
