@@ -72,7 +72,7 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
     widest = functools.reduce(xp.maximum, parted(_MARGIN * _TIGHTEST * accuracy))
     coarsest = xp.minimum(site.zero + widest, max(parted(large)))
 
-    new_noise = xp.maximum(site.rounding - site.noise, _HIDDEN_ULPS * site.eps * site.gained)
+    new_noise = xp.maximum(site.harmless_noise, _HIDDEN_ULPS * site.eps * site.gained)
 
     def share(rounds: Any) -> Any:
         small = _MARGIN * xp.minimum(_TIGHTEST * accuracy * _GROWTH**rounds, loosest)

@@ -36,6 +36,7 @@ class Standing(NamedTuple):
     has_gained: Any  # More than rounding, since the start.
     has_improved: Any  # Since it was last given another try.
     is_near_stationary: Any
+    was_near_stationary: Any  # Now or earlier, since a noisy gradient comes and goes.
     has_steepened: Any
     is_above_best: Any  # By more than rounding; and clearly so, though below the start.
     is_well_above_best: Any
@@ -93,7 +94,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         gains_little = gains_little & (height < allowed) & (check.blocked == 0) & ~has_steepened
 
     # A gradient that has fallen this far is most likely held up by rounding.
-    is_near_stationary = state.grad_norm <= eps**0.5 * check.first_grad
+    tiny_grad = eps**0.5 * check.first_grad
+    is_near_stationary = state.grad_norm <= tiny_grad
     # Curvatures overflow or vanish long before x does.
     ran_off = check.longest > records.huge(check.longest) ** 0.5
     ran_off = ran_off | (best < -(records.huge(best) ** 0.8))
@@ -115,6 +117,7 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         whole > rounding,
         has_improved,
         is_near_stationary,
+        xp.minimum(state.grad_norm, check.lowest_grad) <= tiny_grad,
         has_steepened,
         height > rounding_of(peak, eps) + noise,
         (height > eps**0.5 * peak + noise) & (state.value < check.first_value),

@@ -51,7 +51,7 @@ def has_fallen_into_noise(site: Site, state: State, probes: Probes) -> tuple[Any
     """Whether f and g have both lost their digits along the way, and the variables to blame."""
     xp, blur = site.xp, probes.jitter * site.distance
     is_silent = probes.is_level | (probes.is_open & (site.g == 0))
-    is_lost = is_silent & site.has_run_out & (probes.noise > site.rounding - site.noise)
+    is_lost = is_silent & site.has_run_out & (probes.noise > site.harmless_noise)
     total, lost = xp.sums(blur, site.number(is_lost))
     # A constraint that only touches the minimum makes the gradient jagged without any noise.
     least = 0 if state.check.rounds is None else _ULPS * site.eps * site.gained

@@ -84,8 +84,10 @@ class Line(NamedTuple):
     error: Any  # Of the slope along all of that.
 
 
-def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> tuple[View, Line]:
-    """What was seen, and along which line. The gradient has about these errors."""
+def look_ahead(
+    site: Site, wanted: Any, way: Way, energy: Any, errors: Any, ulp: Any
+) -> tuple[View, Line]:
+    """What was seen, and along which line. `errors` are the gradient's, and `ulp` is f's."""
     xp, no, zero, w = site.xp, site.no, site.zero, way.w
     # f may be level only within a narrow cone. That holds the way as a whole, if not its last part.
     scaled = site.in_sizes(w)
@@ -104,7 +106,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
     of_x = xp.where(way.is_drift, site.eps * energy, 0)
     floor = _CLEAR * site.eps * (xp.minimum(site.value, site.gained) + of_x)
     least_slope = site.eps**0.5 * error + floor
-    most_noise = _CLEAR * (site.eps * site.gained + site.noise)
+    most_noise = _CLEAR * (ulp + site.noise)
 
     def read(last: View, sample: Sample) -> View:
         slope, is_lower = sample.slope + sample.curvature, sample.is_lower
@@ -118,7 +120,7 @@ def look_ahead(site: Site, wanted: Any, way: Way, energy: Any, errors: Any) -> t
         falls, bend = is_level & (slope < -error) & (moved > 0), abs(sample.curvature) / FAR**2
         is_found = is_lower | is_level
         is_weak = sample.finite & (slope <= _WEAK * typical)
-        is_weak = is_weak & (sample.rise <= xp.maximum(slope, 0) + site.rounding)  # No hill.
+        is_weak = is_weak & (rise <= xp.maximum(slope, 0) + site.rounding)  # No hill.
         ahead = last._replace(
             goes_on=~is_found & (last.looks == 0),
             looks=xp.where(is_weak, site.zero + 1, 2),

@@ -14,6 +14,7 @@ from jaxtr.stopping.choice import Criteria
 T = TypeVar("T", bound=Any)
 
 _ULPS_OF_F = 30  # A sum of many terms is seldom off by more.
+_DIGITS_KEPT = 0.6  # Of the dtype's. While f keeps so many, a gradient of zero can be believed.
 FAR = 0.5  # Of the way that the run has come, as a look far ahead.
 
 
@@ -73,6 +74,8 @@ class Site:
         self.gained = (check.first_value - state.best.f).astype(self.dtype)
         self.noise = state.progress.noise.astype(self.dtype)
         self.rounding = rounding_of(self.value, self.eps) + self.noise
+        # By the decrease too, so that a constant in f excuses nothing.
+        self.harmless_noise = self.eps**_DIGITS_KEPT * xp.minimum(self.value, self.gained)
         self._bits = xp.random_bits(self.x, state.nfev)
         self._sample, self.random = xp.shared(self._sample_at), xp.shared(self._random)
 

@@ -226,15 +226,15 @@ def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: A
     seen = probes.probe(site, looks, is_stuck, is_brief)
     is_singular, cancels = resolution.check(site, state, seen)
     has_fallen, is_noisy = resolution.has_fallen_into_noise(site, state, seen)
-    saw_noise = seen.noise > 0
+    saw_noise, is_singular = seen.noise > 0, is_singular & looks
     return _Near(
         was_probed=in_full,
         is_stationary=seen.passed & ~seen.leads_down,
         leads_down=in_full & seen.leads_down,
-        is_singular=is_singular & looks,
+        is_singular=is_singular,
         cancels=cancels & looks,
         # While f alone is noisy the run goes on by g, so first it must have tried that.
-        has_fallen=has_fallen & (seen.passed | is_stuck | (site.noise > 0)),
+        has_fallen=has_fallen & (seen.passed | is_stuck | is_singular | (site.noise > 0)),
         saw_noise=saw_noise,
         energy=seen.energy,
         shift=seen.shift,
@@ -275,13 +275,14 @@ def _look_far(
         stayed, way._replace(w=site.drift, exists=stayed, is_drift=stayed, length=way.drift), way
     )
 
-    view, line = runaway.look_ahead(site, wanted, way, near.energy, near.errors)
+    view, line = runaway.look_ahead(site, wanted, way, near.energy, near.errors, ulp)
     # A run that has not ended, or was moved ahead, may well be above the places that it has passed.
     is_first_end = has_ended & (review.explored == 0)
     may_go_there = (view.multiple > 0) | is_first_end
     is_lower = (view.is_lower & may_go_there) | (view.falls & ~has_ended)
     keeps_falling = review.moves >= MOST_MOVES
-    is_level = xp.where(is_lower, keeps_falling, (has_ended & view.is_level) | stayed)
+    # A run on a level is judged before it ends, since from far out any slope looks like a penalty.
+    is_level = xp.where(is_lower, keeps_falling, view.is_level | stayed)
     edge = runaway.look_behind(site, is_level, line, view.bend, near.energy)
     runs_away = edge.is_sudden | (
         (edge.is_steep | (stayed & ~edge.has_hill)) & is_level & ~edge.sets_in
@@ -308,7 +309,7 @@ def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
     is_noise = is_stall & ~has_kink & (is_noisy | seen.jumps | run.is_near_stationary)
     status = xp.first(
         (is_stall & seen.is_cornered, int(Status.NON_FINITE)),
-        (has_kink & ~run.is_near_stationary, int(Status.STALLED)),
+        (has_kink & ~run.was_near_stationary, int(Status.STALLED)),
         (is_noise | has_kink, int(Status.PRECISION_LIMIT)),
         otherwise=run.status,
     )

@@ -10,8 +10,7 @@ import jaxtr
 from jaxtr import Status
 
 BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
-COUNTS = np.random.default_rng(0).poisson(4, (60, 100)).astype(float)
-UNDERDISPERSED = COUNTS[COUNTS.var(1) < COUNTS.mean(1)]
+COUNTS = np.random.default_rng(0).poisson(4, (200, 100)).astype(float)
 EVERY_WAY = pytest.mark.parametrize(
     "way", ["plain", *(pytest.param(way, marks=pytest.mark.long) for way in ("vmap", "multistart"))]
 )
@@ -28,6 +27,10 @@ def solve_each(way, fun, start, rows, residuals=False, **options):
     starts = jax.tree.map(lambda leaf: np.stack([leaf] * len(rows)), start)
     fun = jaxtr.sum_of_squares(fun) if residuals else fun
     return list(jaxtr.multistart(fun, starts, (rows,), args_axes=0, **options))
+
+
+def underdispersed(counts):
+    return counts[counts.var(1) < counts.mean(1)]
 
 
 def negative_binomial(mean, alpha, y):
@@ -48,7 +51,7 @@ def in_place(p, y):
 @BOTH
 def test_a_dispersion_that_runs_to_zero_is_no_success(way, dtype):
     start = {"log_mean": dtype(1), "log_alpha": dtype(0)}
-    ends = solve_each(way, in_logs, start, UNDERDISPERSED.astype(dtype))
+    ends = solve_each(way, in_logs, start, underdispersed(COUNTS).astype(dtype))
     assert not any(end.success for end in ends)
     for end in ends:
         # In float32, noise can stop the run before α has gone far.
@@ -56,10 +59,18 @@ def test_a_dispersion_that_runs_to_zero_is_no_success(way, dtype):
         assert is_early or "x['log_alpha'] may lie at its boundary" in end.message, end.message
 
 
+def test_a_small_dispersion_is_found_though_its_gradient_rounds_to_zero():
+    excess = COUNTS.var(1) / COUNTS.mean(1) - 1
+    start = {"log_mean": 1.0, "log_alpha": 0.0}
+    for end in solve_each("plain", in_logs, start, COUNTS[(excess > 0.01) & (excess < 0.1)]):
+        assert end.success, end.message
+
+
 @EVERY_WAY
 def test_noise_beside_a_bound(way):
-    ends = solve_each(way, in_place, np.array([3.0, 1]), UNDERDISPERSED, bounds=(1e-6, np.inf))
-    for y, end in zip(UNDERDISPERSED, ends, strict=True):
+    samples = underdispersed(COUNTS[:60])
+    ends = solve_each(way, in_place, np.array([3.0, 1]), samples, bounds=(1e-6, np.inf))
+    for y, end in zip(samples, ends, strict=True):
         assert end.status in (Status.CONVERGED, Status.PRECISION_LIMIT), end.message
         np.testing.assert_allclose(end.x, [y.mean(), 1e-6], rtol=1e-5)
         assert "On a bound: x[1]." in end.message and "kink" not in end.message

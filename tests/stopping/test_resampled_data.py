@@ -28,6 +28,18 @@ def test_success_means_that_an_estimate_exists(draw, count, dtype):
     assert (false_successes, false_failures) == (0, 0) and work.size > 2 and work.max() <= 5000
 
 
+def probit_loss(b, design, y):
+    return -jax.scipy.special.log_ndtr((2 * y - 1) * (design @ b)).sum()
+
+
+def test_a_run_that_wanders_far_out_on_a_level_is_no_success():
+    probits = studies.spector(300)._replace(fun=probit_loss)
+    for study, rows in (studies.wines(300), [49, 145]), (probits, [232]):
+        for row in rows:
+            end = jaxtr.minimize(study.fun, study.start, tuple(each[row] for each in study.data))
+            assert not study.has_estimate[row] and end.status == jaxtr.Status.UNBOUNDED
+
+
 @BOTH
 def test_batches_agree(dtype):
     study = studies.spector(40)
