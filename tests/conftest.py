@@ -41,7 +41,7 @@ MARKERS = {
     "standard_promotion": "is about mixed dtypes, or runs code of others that cannot run strictly",
     "quick": "runs again with XLA's optimisations and the check for leaked tracers",
     "long": "is left to `make test-long`, to keep the rest short",
-    "internals": "runs again on the newest JAX",
+    "internals": "runs again on the oldest JAX",
 }
 
 

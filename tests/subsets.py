@@ -2,7 +2,9 @@
 
 # Experiments, and grids of which `make test` keeps a sample. `make test-long` runs them.
 _COMPARATORS = ("ainart", "atrs", "bls", "fatra", "nmtra", "nmtrz", "ntr", "trfbb", "ttr", "utr")
-_STORED = "stored/test_upgrade.py::test_a_state_opens_however_it_was_stored_and_runs_on"
+_PAPERS = ("nmtrn", "atrn", "nntr", "ftrb")
+# Every stored state is opened by `make test`, and those of the default methods also run on.
+_SELDOM_STORED = (*_PAPERS, "mixed_", "newton", "least_squares_cg", "self_scaled", "lbfgs_")
 LONG = (
     "adapters/test_frameworks.py::test_flax_nnx_with_dropout",  # docs/training.md runs it too.
     "adapters/test_optax_wrappers.py::test_an_update_can_be_held_constant",
@@ -17,7 +19,6 @@ LONG = (
     "benchmarks/test_league.py",
     "benchmarks/test_papers_command.py",
     "core/test_stages.py::test_every_driver_makes_the_same_run[large",
-    "driver/test_shards.py",  # CI runs it on the newest JAX.
     "methods/test_papers.py::test_esmaeili_kimiaei_stable_rows_meet_the_tolerances",
     *(f"methods/test_papers.py::test_liu_ma_tables[{n}]" for n in (128, 256, 512)),
     "parts/test_combining.py",
@@ -28,7 +29,7 @@ LONG = (
     *(f"stopping/test_statuses.py::test_every_status[{name}]" for name in _COMPARATORS),
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[nmtrn-float32",
     "stopping/test_hard_inputs.py::test_the_papers_methods_claim_no_false_success[nntr-float32",
-    *(f"{_STORED}[2-mixed_{name}]" for name in ("ainart", "bls", "nmtrn", "nntr", "newton_cg")),
+    *(f"stored/test_upgrade.py::test_a_state_runs_on[{name}" for name in _SELDOM_STORED),
     "studies/test_devices.py::test_two_processes_on_loopback",
     "studies/test_checkpoint.py::test_real_kills",
     "studies/test_devices.py::test_time_limits_and_checkpoints_on_a_mesh",
@@ -58,7 +59,7 @@ QUICK = (
     "xla/test_transformed_solves.py::test_arguments_that_simplify_away",
 )
 
-# What leans on JAX's internals, and so may break with a new version.
+# What leans on JAX's internals, and so may differ between versions. CI runs it on the oldest too.
 INTERNALS = (
     "adapters/test_frameworks.py",
     "core/test_program_size.py",

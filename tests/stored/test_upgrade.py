@@ -32,6 +32,11 @@ PICKLE, MSGPACK = read(1, "states.pickle"), read(1, "states.msgpack")
 FORMATS = {1: pickle.loads(PICKLE), 2: pickle.loads(read(2, "states.pickle"))}
 PICKLED = FORMATS[1]
 EACH_FORMAT = pytest.mark.parametrize("version", FORMATS)
+EVERY_RUN = RUNS | runs.RUNS_WITH_LEAVES
+
+
+def stored_states(name):
+    return {version: FORMATS[version][name] for version in (FORMATS if name in RUNS else [2])}
 
 
 @pytest.fixture(scope="module")
@@ -90,21 +95,25 @@ def assert_carried_over(old, new):
     assert curvature or "ProductState" in str(jax.tree.structure(model))
 
 
-@pytest.mark.parametrize(
-    ("version", "name"),
-    [(version, name) for name in RUNS for version in FORMATS]
-    + [(2, name) for name in runs.RUNS_WITH_LEAVES],
-)
-def test_a_state_opens_however_it_was_stored_and_runs_on(version, name, restored):
-    run, old = (RUNS | runs.RUNS_WITH_LEAVES)[name], FORMATS[version][name]
-    fresh = run.fresh()
-    state = jaxtr.upgrade(old, like=fresh)
-    assert_carried_over(old, state)
-    for states in restored[version]:
-        assert_identical(jaxtr.upgrade(states[name], like=fresh), state)
-    assert_identical(jaxtr.upgrade(state, like=fresh), state)
+@pytest.mark.parametrize("name", EVERY_RUN)
+def test_a_state_opens_however_it_was_stored(name, restored):
+    fresh = EVERY_RUN[name].fresh()
+    for version, old in stored_states(name).items():
+        state = jaxtr.upgrade(old, like=fresh)
+        assert_carried_over(old, state)
+        for states in restored[version]:
+            assert_identical(jaxtr.upgrade(states[name], like=fresh), state)
+        assert_identical(jaxtr.upgrade(state, like=fresh), state)
 
-    end = fields_of(run.advance(state, 3000))
+
+@pytest.mark.parametrize(
+    ("name", "version"), [(name, version) for name in EVERY_RUN for version in stored_states(name)]
+)
+def test_a_state_runs_on(name, version):
+    run, old = EVERY_RUN[name], FORMATS[version][name]
+    # FTRB takes gradient steps, and how many thousands it needs hangs on rounding.
+    steps = 20_000 if name.endswith("ftrb") else 3000
+    end = fields_of(run.advance(jaxtr.upgrade(old, like=run.fresh()), steps))
     # FTRB's line search cannot resolve f to the digits that a float32 leaf allows.
     ends = (Status.CONVERGED, *[Status.PRECISION_LIMIT] * (name == "mixed_ftrb"))
     assert end["status"] in ends and end["nfev"] > fields_of(old)["nfev"]
