@@ -23,6 +23,10 @@ _SLOWEST_RATE = 100  # With `xtol`: how many such steps the distance to the mini
 _PATIENCE_FOR_A_TOLERANCE = 60
 
 
+def is_float64(eps: float) -> bool:
+    return eps <= float(jnp.finfo(jnp.float64).eps)
+
+
 @part
 class Stopping:
     """With no field set, the default test."""
@@ -87,7 +91,7 @@ class Criteria:
 
     def accuracies(self, maximum: Callable[[Any, Any], Any]) -> tuple[Any, ...]:
         """For each block, the share of x below which a step is negligible."""
-        usual = (_ACCURACY_64 if eps < 1e-9 else _ACCURACY_32 for eps in self.block_eps)
+        usual = (_ACCURACY_64 if is_float64(eps) else _ACCURACY_32 for eps in self.block_eps)
         finest = [max(each, 2 * eps) for each, eps in zip(usual, self.block_eps, strict=True)]
         if self.xtol is None:
             return tuple(finest)

@@ -21,6 +21,7 @@ import functools
 from typing import Any, NamedTuple
 
 from jaxtr.algebra.namespaces import joined, parted
+from jaxtr.stopping.choice import is_float64
 from jaxtr.stopping.site import Sample, Site
 
 _MARGIN = 8  # Noise of the size of the gradient seldom reaches this on both sides.
@@ -64,7 +65,9 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
     accuracy = joined(criteria.accuracies(xp.maximum))
     # A run that can get no further need only be within √eps of a stationary point. A paper's
     # method can get stuck well above rounding level, and so earns less benefit of the doubt.
-    floor = joined([e**0.5 if criteria.is_ours or e < 1e-9 else 0.0 for e in criteria.block_eps])
+    floor = joined(
+        [e**0.5 if criteria.is_ours or is_float64(e) else 0.0 for e in criteria.block_eps]
+    )
     loosest = xp.maximum(_STRICT * accuracy, site.number(is_stuck) * floor)
     large = joined([max(LARGE_SHIFT, e**0.3) for e in criteria.block_eps])
 

@@ -13,7 +13,7 @@ from jaxtr.core.state import State
 from jaxtr.core.status import Status
 from jaxtr.stopping import actions, curvature, magnify, noise, probes, progress, resolution, runaway
 from jaxtr.stopping.actions import Verdict
-from jaxtr.stopping.choice import Criteria
+from jaxtr.stopping.choice import Criteria, is_float64
 from jaxtr.stopping.progress import MOST_MOVES, Standing
 from jaxtr.stopping.runaway import Way
 from jaxtr.stopping.site import FAR, Site
@@ -198,7 +198,7 @@ def verify(
     if criteria.is_staged:
         may_help = (run.is_idle | ~trouble.is_rough) & ~is_noisy
         hands_on = gives_up & may_help & (status != Status.UNBOUNDED)
-        if site.eps < 1e-9:  # In float64, Newton's method can often resolve terms that cancel.
+        if is_float64(site.eps):  # Newton's method can then often resolve terms that cancel.
             hands_on = hands_on | near.cancels
         wanted[actions.HAND_ON] = hands_on & ~run.review.handed_on
     shift = xp.first(
