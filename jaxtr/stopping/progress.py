@@ -21,6 +21,7 @@ _GROWTH, _GROWTHS = 100, 3
 MOST_MOVES = 8  # A run that is still being moved ahead after so many is on a slope without end.
 _LONGEST = 4  # Times the first stretch.
 _STEEPENED = 100  # Times the first gradient.
+_DEEPEST = 16  # Times the noise. The lowest of many noisy values lies well below a typical one.
 _STILL_FALLING = 0.1  # Of f, in one stretch.
 
 
@@ -76,12 +77,14 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
     review = review._replace(
         stretch_ends=xp.where(is_over, state.steps + length, review.stretch_ends),
         stretch_value=xp.where(is_over, best, review.stretch_value),
-        stretch_grad=xp.where(is_over, check.lowest_grad, review.stretch_grad),
+        # While f can show no progress, slow falls of ‖g‖ add up.
+        stretch_grad=xp.where(is_over & ~is_level, check.lowest_grad, review.stretch_grad),
         strikes=strikes,
     )
     is_idle = check.idle >= records.allowance(patience, state.steps)
 
     height, peak = state.value - best, xp.maximum(abs(check.first_value), abs(state.value))
+    clear_height = height - _DEEPEST * noise
     has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (whole > 0)
     gains_little = has_improved = None
     if criteria.is_default:
@@ -119,8 +122,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         is_near_stationary,
         xp.minimum(state.grad_norm, check.lowest_grad) <= tiny_grad,
         has_steepened,
-        height > rounding_of(peak, eps) + noise,
-        (height > eps**0.5 * peak + noise) & (state.value < check.first_value),
+        clear_height > rounding_of(peak, eps),
+        (clear_height > eps**0.5 * peak) & (state.value < check.first_value),
         (best < -records.huge(best)) | (check.longest > records.huge(check.longest)),
         status,
     )

@@ -313,8 +313,11 @@ def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
         (is_noise | has_kink, int(Status.PRECISION_LIMIT)),
         otherwise=run.status,
     )
-    # Where f has lost its digits and g has not, the run goes on by g.
-    is_new_noise = site.criteria.is_ours and ~seen.is_wrong & (seen.noise > site.rounding / 2)
+    # Where f has lost its digits and g has not, the run goes on by g. If it is held up again, f
+    # has rare jumps that the samples missed. Those may be up to √eps of the whole decrease.
+    has_missed = wanted & run.is_stuck & ~seen.jumps & (site.noise < site.eps**0.5 * site.gained)
+    level = xp.maximum(seen.noise, xp.where(has_missed, _NOISE_MARGIN * site.noise, 0))
+    is_new_noise = site.criteria.is_ours and ~seen.is_wrong & (level > site.rounding / 2)
     return _Trouble(
         status,
         xp.first(
@@ -323,6 +326,6 @@ def _diagnose(site: Site, state: State, run: Standing, wanted: Any) -> _Trouble:
         is_rough=seen.jumps | seen.is_cornered | (seen.noise > 0) | (state.check.blocked > 0),
         is_wrong=seen.is_wrong,
         has_fallen=seen.jumps & (seen.noise > _NOISY * site.gained) & (site.gained > 0),
-        noise=xp.where(is_new_noise, _NOISE_MARGIN * seen.noise, 0),
+        noise=xp.where(is_new_noise, _NOISE_MARGIN * level, 0),
         no_gradient=seen.no_gradient & (status == Status.NON_FINITE),
     )

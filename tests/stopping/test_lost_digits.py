@@ -104,17 +104,28 @@ def pendulum(torques, angle, cancels):
     return jnp.sum(jax.lax.scan(step, (angle, 0 * angle), torques)[1])
 
 
+def swing_cost(torques, row):
+    return pendulum(torques, row[0], row[1] > 0)
+
+
 @EVERY_WAY
 def test_where_f_cancels_the_run_goes_on_by_the_gradient(way):
-    def cost(torques, row):
-        return pendulum(torques, row[0], row[1] > 0)
-
     angles = (1e-4, 1e-6, 1e-8)
-    ends = solve_each(way, cost, np.zeros(25), np.array([(a, 1) for a in angles]), method="lbfgs")
+    ends = solve_each(
+        way, swing_cost, np.zeros(25), np.array([(a, 1) for a in angles]), method="lbfgs"
+    )
     for angle, end in zip(angles, ends, strict=True):
-        exact = jaxtr.minimize(cost, np.zeros(25), (np.array([angle, 0]),), method="newton")
+        exact = jaxtr.minimize(swing_cost, np.zeros(25), (np.array([angle, 0]),), method="newton")
         assert end.success, end.message
         assert np.linalg.norm(end.x - exact.x) <= 1e-6 * np.linalg.norm(exact.x)
+
+
+def test_rare_jumps_in_f_neither_stop_a_run_nor_draw_it_back():
+    for angle in np.geomspace(1e-8, 1e-6, 20):
+        end = jaxtr.minimize(swing_cost, np.zeros(25), (np.array([angle, 1]),), method="lbfgs")
+        exact = jaxtr.minimize(swing_cost, np.zeros(25), (np.array([angle, 0]),), method="newton")
+        assert end.success, (angle, end.message)
+        assert np.linalg.norm(end.x - exact.x) <= 1e-4 * np.linalg.norm(exact.x)
 
 
 @pytest.mark.filterwarnings("ignore:The objective is flat")
