@@ -29,7 +29,7 @@ notebooks: install
 test: install
 	$(RUN) pytest $(WORKERS) -m "not long" $(PYTEST_ARGS)
 
-# The papers' experiments and the widest grids, listed in tests/subsets.py.
+# The papers' experiments, the slowest checks and the widest grids, listed in tests/subsets.py.
 test-long: install
 	$(RUN) pytest $(WORKERS) -m long $(PYTEST_ARGS)
 

@@ -152,7 +152,7 @@ def compare(case: Case, allowance: float = 1.5) -> list[Row]:
 def measure_many(count: int) -> Row:
     """Himmelblau's function. XLA's plan for the study under `jit` shows the solver's memory."""
     starts = jaxtr.sample_starts(jax.random.key(0), count, [-5, -5], [5, 5])
-    jaxtr.multistart(himmelblau, starts[:1])
+    jaxtr.multistart(himmelblau, starts)  # Compile, any second stage too.
     study, seconds = time_call(lambda: jaxtr.multistart(himmelblau, starts))
     minima, grouping_seconds = time_call(study.minima)
     program = jax.jit(lambda starts: jaxtr.multistart(himmelblau, starts)).lower(starts).compile()

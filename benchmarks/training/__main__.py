@@ -92,14 +92,14 @@ def _finite_median(shares: list[float]) -> float | None:
 
 
 def plot(studies: list[Study], path: Path) -> None:
-    figure, axes = plt.subplots(2, 2, figsize=(9, 6.4), layout="constrained")
+    figure, axes = plt.subplots(2, 2, figsize=(9, 8), layout="constrained")
     for ax, study in zip(axes.flat, studies, strict=True):
         for index, (name, curves) in enumerate(study.curves.items()):
             for seed, curve in enumerate(curves):
                 label = None if seed else f"{name}, after {curve.compiling:.1f} s compiling"
                 ax.semilogy(curve.seconds, curve.loss, f"C{index}", lw=0.9, alpha=0.8, label=label)
         ax.set(title=study.task, xlabel="Seconds of training", ylabel="Training loss")
-        ax.legend(loc="upper right", fontsize="small")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), fontsize="small")
         # Short times have long labels, which would run into each other.
         ax.locator_params(axis="x", nbins=4)
         ax.grid(alpha=0.3)
