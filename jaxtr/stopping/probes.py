@@ -157,7 +157,8 @@ def probe(site: Site, wanted: Any, is_stuck: Any, is_brief: Any) -> Probes:
         is_far = (d >= LARGE_SHIFT * site.reach) | is_last
         # A shift whose effect on f is far below its rounding may grow as large as it needs to. But
         # a constant in f must not excuse a less accurate x, while steps can still do better.
-        value = xp.where(is_stuck, site.value, xp.minimum(site.value, energy + site.gained))
+        value = xp.minimum(site.value, energy + site.gained)
+        value = xp.where(is_stuck, site.value, value) if criteria.is_ours else value
         quiet = is_quiet(probes)
         may_grow = quiet | (g * d < eps**1.5 * value) | ~probes.has_responded
         may_grow = may_grow | ((most_noise > 0) & (g <= _MARGIN * jitter))  # It is all noise.

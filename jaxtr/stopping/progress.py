@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxtr.algebra.namespaces import Namespace
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.stepping.trial import rounding_of
+from jaxtr.core.stepping.trial import PADDING_ULPS, rounding_of
 from jaxtr.stopping import records
 from jaxtr.stopping.choice import Criteria
 from jaxtr.stopping.records import Review
@@ -30,6 +30,7 @@ class Standing(NamedTuple):
     is_exact: Any  # Its present stage has the true Hessian.
     is_idle: Any  # It has sat through more idle trials than its patience allows.
     is_stuck: Any  # That, or it has crept for several stretches.
+    may_be_at_limit: Any  # If it is stuck, rounding could be why.
     cannot_arrive: Any  # If it is stuck, more steps would not help even on a smooth f.
     is_over: Any  # A stretch has ended.
     is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
@@ -74,11 +75,11 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
     if criteria.ftol is None:
         longer = xp.minimum(xp.maximum(length, state.steps >> 3), _LONGEST * length)
         length = xp.where(is_exact, length, longer)
+    goes_by_g = is_level & (noise > 0)  # f can show no progress, so slow falls of ‖g‖ add up.
     review = review._replace(
         stretch_ends=xp.where(is_over, state.steps + length, review.stretch_ends),
         stretch_value=xp.where(is_over, best, review.stretch_value),
-        # While f can show no progress, slow falls of ‖g‖ add up.
-        stretch_grad=xp.where(is_over & ~is_level, check.lowest_grad, review.stretch_grad),
+        stretch_grad=xp.where(is_over & ~goes_by_g, check.lowest_grad, review.stretch_grad),
         strikes=strikes,
     )
     is_idle = check.idle >= records.allowance(patience, state.steps)
@@ -99,6 +100,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
     # A gradient that has fallen this far is most likely held up by rounding.
     tiny_grad = eps**0.5 * check.first_grad
     is_near_stationary = state.grad_norm <= tiny_grad
+    # A paper's method can creep anywhere along a narrow valley. It cannot see below its padding.
+    may_be_at_limit = criteria.is_ours or is_idle | (gained <= rounding + PADDING_ULPS * eps)
     # Curvatures overflow or vanish long before x does.
     ran_off = check.longest > records.huge(check.longest) ** 0.5
     ran_off = ran_off | (best < -(records.huge(best) ** 0.8))
@@ -113,6 +116,7 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         is_exact,
         is_idle,
         is_idle | (is_over & (strikes >= _STRIKES)),
+        may_be_at_limit,
         is_idle | (is_level & (strikes >= _MOST_STRIKES)) | is_near_stationary | has_steepened,
         is_over,
         is_level,

@@ -53,7 +53,7 @@ def resume(xp: Namespace, criteria: Criteria, state: State, verdict: Verdict) ->
     probes_from = xp.where(was_not_probed, review.probes_from, state.steps + (1 + wait))
     review = review._replace(
         probes_from=changed_by((actions.MAGNIFY,), review.probes_from, probes_from),
-        strikes=changed_by((*_RENEWING, actions.RETRY), 0, review.strikes),
+        strikes=changed_by(_RENEWING, 0, review.strikes),
         retry_value=changed_by((actions.RETRY,), state.best.f, review.retry_value),
         retry_grad=changed_by((actions.RETRY,), check.lowest_grad, review.retry_grad),
         moves=changed_by(_MOVING, review.moves + 1, review.moves),

@@ -213,7 +213,11 @@ def verify(
         site.x + shift,
         xp.maximum(site.noise, trouble.noise),
         run.review._replace(
-            cause=cause, flat=parted(flat), at_fault=parted(at_fault), explored=explored
+            strikes=xp.where(trouble.noise > 0, 0, run.review.strikes),  # Noise caused them.
+            cause=cause,
+            flat=parted(flat),
+            at_fault=parted(at_fault),
+            explored=explored,
         ),
         site.spent,
     )
@@ -223,7 +227,7 @@ def _look_near(site: Site, state: State, run: Standing, wanted: Any, is_stuck: A
     in_full = wanted & (state.check.at_rest | is_stuck | run.is_level)
     is_brief = wanted & run.is_over & (state.steps >= _LONG_RUN) & ~in_full
     looks = in_full | is_brief
-    seen = probes.probe(site, looks, is_stuck, is_brief)
+    seen = probes.probe(site, looks, is_stuck & run.may_be_at_limit, is_brief)
     is_singular, cancels = resolution.check(site, state, seen)
     has_fallen, is_noisy = resolution.has_fallen_into_noise(site, state, seen)
     saw_noise, is_singular = seen.noise > 0, is_singular & looks

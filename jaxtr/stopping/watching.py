@@ -19,7 +19,7 @@ from jaxtr.core.protocols import Iterate, Trial
 from jaxtr.core.residuals import ResidualObjective
 from jaxtr.core.state import State
 from jaxtr.core.status import Status
-from jaxtr.core.stepping.trial import is_hidden
+from jaxtr.core.stepping.trial import is_hidden, padding
 from jaxtr.stopping import magnify, records, resuming, tolerance, verdict
 from jaxtr.stopping.choice import Criteria
 from jaxtr.stopping.records import MINUS_INFINITY, NOT_FINITE, Records
@@ -76,6 +76,8 @@ class Test:
         if criteria.is_default:
             # Short steps along negative curvature would take long to leave a saddle.
             at_rest = (is_negligible & whole_step) | (is_short & ((idle >= _PAUSE) | curves_down))
+            if not criteria.is_ours:  # Its steps can be short while f still falls along a valley.
+                at_rest &= is_hidden(trial, padding(trial.old.value))
             if criteria.ftol is not None:
                 little = -trial.slope * _stretch(trial) < _NEXT_GAIN * criteria.ftol * whole
                 at_rest |= little & whole_step & trial.accepted

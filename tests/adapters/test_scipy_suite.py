@@ -16,7 +16,6 @@ DIFFERENT = {
     "test_dogleg_user_warning": "Reached the step limit",
     "test_bfgs_infinite": "<ufunc 'isfinite'>",
     "test_bfgs_nan_return": "<ufunc 'isnan'>(0.0)",
-    "test_minimize_l_bfgs_b_ftol": "assert v < v0",
     "test_initial_step_scaling": "ACTUAL: array(0.1)",
     "test_ncg_negative_maxiter": "maxiter must be a whole number",
     "test_finite_differences_hess": "DID NOT RAISE",

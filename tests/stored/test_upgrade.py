@@ -111,12 +111,10 @@ def test_a_state_opens_however_it_was_stored(name, restored):
 )
 def test_a_state_runs_on(name, version):
     run, old = EVERY_RUN[name], FORMATS[version][name]
-    # FTRB takes gradient steps, and how many thousands it needs hangs on rounding.
-    steps = 20_000 if name.endswith("ftrb") else 3000
+    # These take gradient steps, and how many thousands they need hangs on rounding.
+    steps = 20_000 if name.endswith(("ftrb", "ainart")) else 3000
     end = fields_of(run.advance(jaxtr.upgrade(old, like=run.fresh()), steps))
-    # FTRB's line search cannot resolve f to the digits that a float32 leaf allows.
-    ends = (Status.CONVERGED, *[Status.PRECISION_LIMIT] * (name == "mixed_ftrb"))
-    assert end["status"] in ends and end["nfev"] > fields_of(old)["nfev"]
+    assert end["status"] == Status.CONVERGED and end["nfev"] > fields_of(old)["nfev"]
     leaves = jax.tree.leaves(end["x"])
     rtol = 2e-3 if any(leaf.dtype == np.float32 for leaf in leaves) else 1e-7
     for leaf in leaves:

@@ -13,6 +13,8 @@ from jaxtr.core.protocols import Iterate, Step, Trial
 from jaxtr.core.state import State
 from jaxtr.core.stepping.box import Box
 
+PADDING_ULPS = 10  # Of f or of 1, as is usual in trust-region codes.
+
 
 def as_iterate(objective: Objective, point: Point, grad_norm: Array, box: Box | None) -> Iterate:
     x, grad = layout.to_vector(point.x), layout.gradient_to_vector(point.g)
@@ -66,7 +68,7 @@ def measure(
 
 def padding(value: Array) -> Array:
     """The δ that the papers' methods add to both sides of a comparison of values."""
-    return 10 * jnp.finfo(value.dtype).eps * jnp.maximum(1, jnp.abs(value))
+    return PADDING_ULPS * jnp.finfo(value.dtype).eps * jnp.maximum(1, jnp.abs(value))
 
 
 def rounding_of(value: Any, eps: float) -> Any:
