@@ -9,7 +9,8 @@ def test_every_long_entry_exists():
     for entry in subsets.LONG:
         name, _, test = entry.partition("::")
         text = (pathlib.Path(__file__).parent / name).read_text("utf-8")
-        assert f"def {test.partition('[')[0]}" in text, entry
+        function = test.partition("[")[0].rpartition("::")[2]  # It may be a class's.
+        assert f"def {function}" in text, entry
 
 
 def test_every_entry_exists():
