@@ -159,11 +159,10 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     kind = kinds[0] if kinds else jax.typeof(np.int32(0))
     numbers = {"b": (bool,), "i": (int,), "f": (int, float)}.get(kind.dtype.kind, ())
     is_alike = all(type(each) in numbers or jax.typeof(each) == kind for each in (a, b))
-    fits = jnp.shape(condition) in ((), kind.shape) and (len(kinds) == 2 or kind.shape == ())
-    if is_alike and fits and not kind.weak_type and jax.typeof(condition).sharding.mesh.empty:
-        return lax.select(
-            condition, *(kind.dtype.type(x) if type(x) in numbers else x for x in (a, b))
-        )
+    has_no_mesh = kind.sharding.mesh.empty and jax.typeof(condition).sharding.mesh.empty
+    if is_alike and has_no_mesh and jnp.shape(condition) in ((), kind.shape) and not kind.weak_type:
+        a, b = (lax.full(kind.shape, x, kind.dtype) if type(x) in numbers else x for x in (a, b))
+        return lax.select(condition, a, b)
     return jnp.where(condition, a, b)
 
 
