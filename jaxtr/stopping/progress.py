@@ -34,7 +34,8 @@ class Standing(NamedTuple):
     cannot_arrive: Any  # If it is stuck, more steps would not help even on a smooth f.
     is_over: Any  # A stretch has ended.
     is_level: Any  # The last stretch brought no progress that f or ‖g‖ could show.
-    gains_little: Any  # By `ftol`.
+    is_finite: Any
+    is_met: Any  # The user's test, `ftol` included.
     has_gained: Any  # More than rounding, since the start.
     has_improved: Any  # Since it was last given another try.
     is_near_stationary: Any
@@ -87,7 +88,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
     height, peak = state.value - best, xp.maximum(abs(check.first_value), abs(state.value))
     clear_height = height - _DEEPEST * noise
     has_steepened = (state.grad_norm > _STEEPENED * check.first_grad) & (whole > 0)
-    gains_little = has_improved = None
+    is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
+    is_met, has_improved = check.is_met, None
     if criteria.is_default:
         has_improved = review.retry_value - best > rounding
         has_improved = has_improved | (check.lowest_grad < _NEW_LOW * review.retry_grad)
@@ -96,6 +98,7 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         # A run that can get no further gains nothing, however long the stretch.
         gains_little = (is_over & (gained < allowed)) | is_idle
         gains_little = gains_little & (height < allowed) & (check.blocked == 0) & ~has_steepened
+        is_met = is_met | gains_little
 
     # A gradient that has fallen this far is most likely held up by rounding.
     tiny_grad = eps**0.5 * check.first_grad
@@ -120,7 +123,8 @@ def assess(xp: Namespace, criteria: Criteria, state: State) -> Standing:
         is_idle | (is_level & (strikes >= _MOST_STRIKES)) | is_near_stationary | has_steepened,
         is_over,
         is_level,
-        gains_little,
+        is_finite,
+        is_met & is_finite,
         whole > rounding,
         has_improved,
         is_near_stationary,

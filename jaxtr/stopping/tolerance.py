@@ -20,9 +20,7 @@ def verify(
 ) -> Verdict:
     check, run = state.check, progress.assess(xp, criteria, state)
     review, x = run.review, joined(layout.to_vector(state.x))
-    is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
-    is_met = check.is_met if criteria.ftol is None else check.is_met | run.gains_little
-    is_met = is_met & is_finite
+    is_finite, is_met = run.is_finite, run.is_met
     ends = is_met | ~is_finite | run.overflows
     # A level run that has never gained anything most likely has a wrong gradient.
     is_lost = run.cannot_arrive | (run.is_level & ~run.has_gained)

@@ -88,9 +88,7 @@ def verify(
     run = progress.with_growth(xp, progress.assess(xp, criteria, state), size)
 
     # 1. Some ends need no look at f.
-    is_finite = xp.isfinite(state.value) & xp.isfinite(state.grad_norm)
-    is_met = check.is_met if criteria.ftol is None else check.is_met | run.gains_little
-    is_met = is_met & is_finite
+    is_finite, is_met = run.is_finite, run.is_met
     can_look, rescales = is_finite & ~(run.overflows | run.keeps_growing | is_met), False
     if criteria.magnifies:
         rescales = (check.longest == 0) & magnify.is_needed(check.magnification, state.value)
