@@ -119,7 +119,6 @@ QUICK = (
     "stopping/test_lost_digits.py::test_where_f_cancels_the_run_goes_on_by_the_gradient[plain",
     "stopping/test_resampled_data.py::test_success_means_that_an_estimate_exists[spector",
     "stopping/test_verdicts.py::test_a_line_that_float32_cannot_resolve_is_no_fit",
-    "stopping/test_verdicts.py::test_each_fit_gets_its_verdict[10-float32",
     "studies/test_runs.py::test_one_start_fits_many_data_sets",
     "xla/test_transformed_solves.py::test_arguments_that_simplify_away",
 )
