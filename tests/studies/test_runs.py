@@ -87,6 +87,8 @@ def test_pieces_are_solved_on_several_threads_at_once(monkeypatch):
 
     monkeypatch.setattr(threads, "cores", lambda: 3)
     monkeypatch.setattr(compiled, "prepared", meeting_first)
+    # At a pace learnt in an earlier test two threads can take the whole pilot, and the third waits.
+    monkeypatch.setattr(threads.Pace, "rows_per_slice", lambda _: 1)
     assert jaxtr.multistart(himmelblau, scattered(30)).results.success.all()
     assert len(met) == 3
 
